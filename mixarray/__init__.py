@@ -21,10 +21,10 @@ _HOMES = {
     "weights": "estimation.sample.final_weights",
     "estimate": "estimation.estimands.estimate",
     "regress": "estimation.regression.regress",
-    "effects": "estimation.regression.marginal_effects",
-    "predict": "estimation.regression.marginal_effects",
-    "apply": "estimation.regression.apply",
-    "from_fits": "estimation.regression.apply",
+    "effects": "estimation.regression.effects.marginal_effects",
+    "predict": "estimation.regression.effects.marginal_effects",
+    "apply": "estimation.regression.own_estimators.apply",
+    "from_fits": "estimation.regression.own_estimators.apply",
     "pool": "inference.pool.pooling",
     "tabulate": "inference.pool.tabulation",
     "information": "inference.hypotheses.information_rates",
@@ -64,10 +64,10 @@ if TYPE_CHECKING:
     from mixarray.core.flags import Flag as Flag
     from mixarray.estimation.designs.design import Design as Design
     from mixarray.estimation.estimands.estimate import estimate as estimate
-    from mixarray.estimation.regression.apply import apply as apply
-    from mixarray.estimation.regression.apply import from_fits as from_fits
-    from mixarray.estimation.regression.marginal_effects import effects as effects
-    from mixarray.estimation.regression.marginal_effects import predict as predict
+    from mixarray.estimation.regression.effects.marginal_effects import effects as effects
+    from mixarray.estimation.regression.effects.marginal_effects import predict as predict
+    from mixarray.estimation.regression.own_estimators.apply import apply as apply
+    from mixarray.estimation.regression.own_estimators.apply import from_fits as from_fits
     from mixarray.estimation.regression.regress import regress as regress
     from mixarray.estimation.sample.final_weights import weights as weights
     from mixarray.evaluation.overlap import interval_overlap as interval_overlap

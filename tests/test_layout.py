@@ -39,6 +39,7 @@ FOLDERS = {
     "io": ["store", "read", "export"],
     "io.read": ["formats", "layouts"],
     "estimation": ["designs", "sample", "variance", "sums", "estimands", "regression"],
+    "estimation.regression": ["formula", "fitting", "effects", "own_estimators"],
     "inference": ["pool", "hypotheses", "derive"],
     "imputation": ["models", "planning", "engine", "links"],
     "cli": ["plans", "commands"],

@@ -12,7 +12,7 @@ from scipy.special import logit
 from mixarray.core.arguments import as_list
 from mixarray.core.errors import MixarrayError, unknown
 from mixarray.core.names import find_name
-from mixarray.estimation.regression.formulas import INTERCEPT
+from mixarray.estimation.regression.formula.formulas import INTERCEPT
 from mixarray.kernels.selection.subset_scores import dependent_columns
 
 PriorInclusion = float | Mapping[str, float]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mixarray.estimation.regression.model_matrix import ModelMatrix
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.estimation.sample.design_inputs import grouping_variable
 from mixarray.estimation.sample.levels import CrossingRequest, Levels, find_crossings
 from mixarray.estimation.sample.sample import Observations, SamplePlan

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from mixarray.core.dims import PRESENT
-from mixarray.estimation.regression.model_matrix import ModelMatrix
-from mixarray.estimation.regression.normal_equations import CrossProducts
+from mixarray.estimation.regression.fitting.normal_equations import CrossProducts
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.selection.selection_data import SelectionData
 
 # Whole numbers no larger than this are often drawn again by chance.

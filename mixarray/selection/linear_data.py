@@ -10,8 +10,8 @@ from mixarray.core.arguments import check_choice
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.flags import Flag
 from mixarray.estimation.regression.families import resolve_family
-from mixarray.estimation.regression.model_binding import bind_model
-from mixarray.estimation.regression.model_matrix import ModelMatrix
+from mixarray.estimation.regression.formula.model_binding import bind_model
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.io.read.intake import Data, as_dataset
 from mixarray.selection.candidate_terms import first_dependent
 from mixarray.selection.complete_rows import collect_rows

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mixarray.core.dims import UNIT
 from mixarray.core.errors import MixarrayError
-from mixarray.estimation.regression.formulas import INTERCEPT, ParsedFormula, parse_formula
-from mixarray.estimation.regression.model_matrix import ModelMatrix, ModelTerms
+from mixarray.estimation.regression.formula.formulas import INTERCEPT, ParsedFormula, parse_formula
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix, ModelTerms
 from mixarray.selection.candidate_terms import CandidateTerms
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixarray.core.errors import MixarrayError
-from mixarray.estimation.regression.formulas import parse_formula
+from mixarray.estimation.regression.formula.formulas import parse_formula
 from mixarray.execution.threads import spans
 from mixarray.selection.candidate_terms import INTERCEPT, CandidateTerms, empty_label, listed_names
 from mixarray.selection.model_columns import sides

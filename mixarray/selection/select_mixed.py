@@ -17,8 +17,8 @@ from mixarray.core.flags import Flag
 from mixarray.core.provenance import describe_call
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed
-from mixarray.estimation.regression.model_binding import bind_model
-from mixarray.estimation.regression.model_matrix import ModelMatrix
+from mixarray.estimation.regression.formula.model_binding import bind_model
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.estimation.sample.levels import Levels
 from mixarray.estimation.sample.sample import Sample
 from mixarray.io.read.intake import Data, as_dataset

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.expressions import quote
-from mixarray.estimation.regression.formulas import ParsedFormula
-from mixarray.estimation.regression.model_matrix import ModelTerms
+from mixarray.estimation.regression.formula.formulas import ParsedFormula
+from mixarray.estimation.regression.formula.model_matrix import ModelTerms
 from mixarray.selection.model_columns import ModelColumn, parsed, sides
 from mixarray.selection.synthetic_copies import SynthesisRegression
 

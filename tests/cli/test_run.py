@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mixarray as mx
-from mixarray.estimation.regression.formula_whitelist import check_whitelisted
+from mixarray.estimation.regression.formula.formula_whitelist import check_whitelisted
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HEAD = """

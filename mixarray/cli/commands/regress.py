@@ -74,7 +74,7 @@ class ModelOptions:
         """The columns that the model needs, once it is known that they can be pooled."""
         from mixarray.core.rules import resolve_rule
         from mixarray.estimation.regression.families import resolve_family
-        from mixarray.estimation.regression.formulas import columns_named
+        from mixarray.estimation.regression.formula.formulas import columns_named
         from mixarray.estimation.sample.cells import CellLayout
 
         check_choice("--cells", self.cells, CellLayout)

@@ -107,7 +107,7 @@ def _columns(
     formula: str, options: SelectOptions, expressions: list[str | None]
 ) -> tuple[list[str] | None, Sequence[str]]:
     """The columns to read, and those to read if they are there."""
-    from mixarray.estimation.regression.formulas import columns_named
+    from mixarray.estimation.regression.formula.formulas import columns_named
 
     left = formula.rpartition("~")[0]
     others = [text for text in [*(options.synthesis_model or ()), options.random] if text]

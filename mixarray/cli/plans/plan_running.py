@@ -13,7 +13,7 @@ from mixarray.cli.plans.plan_keys import naming, picked
 from mixarray.cli.plans.plan_tables import LAYOUT_KEYS, POOL_KEYS, STEPS, WAVE, PlannedTable
 from mixarray.core.call_text import named_texts
 from mixarray.core.dims import ESTIMAND, is_lazy
-from mixarray.estimation.regression.formulas import INTERCEPT
+from mixarray.estimation.regression.formula.formulas import INTERCEPT
 from mixarray.execution.progress import progress
 from mixarray.execution.shared_passes import sharing_passes
 from mixarray.io.export.notes import SUPPRESSED

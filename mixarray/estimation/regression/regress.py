@@ -12,12 +12,12 @@ from mixarray.core.errors import MixarrayError
 from mixarray.core.names import resolve_name
 from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.estimation.designs.design import Design
-from mixarray.estimation.regression.absorbed_estimator import AbsorbedEstimator
 from mixarray.estimation.regression.families import FamilyName, LinkName, resolve_family
-from mixarray.estimation.regression.level_likelihoods import CUT_POINTS
-from mixarray.estimation.regression.model_binding import bind_model
-from mixarray.estimation.regression.regression_estimator import RegressionEstimator
-from mixarray.estimation.regression.regression_model import RegressionModel
+from mixarray.estimation.regression.fitting.absorbed_estimator import AbsorbedEstimator
+from mixarray.estimation.regression.fitting.level_likelihoods import CUT_POINTS
+from mixarray.estimation.regression.fitting.regression_estimator import RegressionEstimator
+from mixarray.estimation.regression.fitting.regression_model import RegressionModel
+from mixarray.estimation.regression.formula.model_binding import bind_model
 from mixarray.estimation.regression.term_labels import term_attrs
 from mixarray.estimation.sample.assembly import assemble
 from mixarray.estimation.sample.cells import CellLayout

@@ -5,7 +5,7 @@ import re
 import xarray as xr
 
 from mixarray.core.categories import value_labels
-from mixarray.estimation.regression.model_matrix import CategoricalFactor, ModelMatrix
+from mixarray.estimation.regression.formula.model_matrix import CategoricalFactor, ModelMatrix
 
 
 def term_attrs(matrix: ModelMatrix, data: xr.Dataset) -> dict[str, list[str]]:

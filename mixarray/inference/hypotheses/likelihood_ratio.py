@@ -15,13 +15,13 @@ from mixarray.core.flags import FLAG_DTYPE, Flag, flag_where
 from mixarray.core.provenance import describe_call, keeps_origin, passed_on
 from mixarray.core.rules import RuleName, resolve_rule, resolve_size_ratio
 from mixarray.estimation.regression.families import Family, resolve_family
-from mixarray.estimation.regression.fisher_scoring import Scoring
-from mixarray.estimation.regression.level_likelihoods import level_likelihood
-from mixarray.estimation.regression.level_scoring import LevelScoring
-from mixarray.estimation.regression.model_binding import bind_model
-from mixarray.estimation.regression.model_matrix import ModelMatrix, ModelTerms
-from mixarray.estimation.regression.normal_equations import CrossProducts
-from mixarray.estimation.regression.solutions import Fit, judged, solve, times
+from mixarray.estimation.regression.fitting.fisher_scoring import Scoring
+from mixarray.estimation.regression.fitting.level_likelihoods import level_likelihood
+from mixarray.estimation.regression.fitting.level_scoring import LevelScoring
+from mixarray.estimation.regression.fitting.normal_equations import CrossProducts
+from mixarray.estimation.regression.fitting.solutions import Fit, judged, solve, times
+from mixarray.estimation.regression.formula.model_binding import bind_model
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix, ModelTerms
 from mixarray.estimation.sample.assembly import assemble
 from mixarray.estimation.sample.cells import FLAT, CellTable, as_table
 from mixarray.estimation.sample.sample import Sample

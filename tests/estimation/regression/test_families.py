@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import mixarray as mx
-from mixarray.estimation.regression import cell_tiles, model_fits
+from mixarray.estimation.regression.fitting import cell_tiles, model_fits
 from tests.estimation.small_survey import survey
 from tests.estimation.test_designs import DESIGNS
 

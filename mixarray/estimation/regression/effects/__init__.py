@@ -1,0 +1,1 @@
+"""Marginal effects and adjusted predictions of a fitted model."""

@@ -1,0 +1,220 @@
+"""The model matrix with some variables set to chosen values, and its slopes in a variable."""
+
+import ast
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mixarray.core.categories import categories_of, is_text, plain_variable, value_labels
+from mixarray.core.dims import UNIT
+from mixarray.core.errors import MixarrayError, listing, warn
+from mixarray.core.names import resolve_name
+from mixarray.estimation.regression.formula.model_matrix import (
+    CategoricalFactor,
+    ModelMatrix,
+    NumericFactor,
+    level_text,
+)
+from mixarray.estimation.sample.sample import Observations
+
+# The place of the offset among the columns.
+OFFSET = -1
+_STEP, _FIRST_UNITS = 1e-6, 2000
+# Columns of the matrix over a block, by their place.
+Columns = dict[int, np.ndarray]
+
+
+class Scenario(NamedTuple):
+    settings: Mapping[str, np.ndarray]
+    """The values that stand in for variables of the block."""
+    slopes: tuple[str | None, ...]
+    """The variables by which the prediction is differentiated. None is the prediction itself."""
+
+
+@dataclass(frozen=True)
+class ModelVariables:
+    """The variables of the data behind a model's predictors."""
+
+    matrix: ModelMatrix
+    data: xr.Dataset
+
+    @property
+    def _factors(self) -> list[NumericFactor | CategoricalFactor]:
+        return [each for text, each in self.matrix.factors.items() if text != self.matrix.response]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for each in self._factors for name in each.code.names))
+
+    def resolve(self, name: str) -> str:
+        offsets = [name for each in self.matrix.offsets for name in each.names]
+        return resolve_name(name, [*self.names, *offsets], "variable", "the model's predictors")
+
+    def _categorical(self, name: str) -> list[CategoricalFactor]:
+        return [
+            f for f in self._factors if isinstance(f, CategoricalFactor) and name in f.code.names
+        ]
+
+    def is_category(self, name: str) -> bool:
+        return bool(self._categorical(name)) or is_text(self.data[name].dtype)
+
+    def levels(self, name: str) -> list[object] | None:
+        """The values that a discrete variable takes, with the reference first. Otherwise None."""
+        variable = plain_variable(self.data[name].variable)
+        for factor in self._categorical(name):
+            if factor.code.is_variable:
+                return [factor.levels[code] for code in factor.in_order(reference_first=True)]
+        if is_text(variable.dtype):
+            return categories_of(variable.attrs) or sorted(
+                pd.Series(variable.values.ravel()).dropna().unique()
+            )
+        first = variable.isel({UNIT: slice(_FIRST_UNITS)}, missing_dims="ignore")
+        if all(((v == 0) | (v == 1) | v.isnull()).all().values for v in (first, variable)):
+            return [0, 1]
+        return None
+
+    def check_slope(self, name: str) -> None:
+        remedy = f"Give two values to compare, as in {{{name!r}: [40, 60]}}."
+        if self._categorical(name):
+            raise MixarrayError(
+                f"{name!r} is grouped into categories, so it has no slope. {remedy}"
+            )
+        for code in (each.code for each in self._factors if name in each.code.names):
+            if any(isinstance(node, ast.Compare) for node in ast.walk(code.tree)):
+                warn(f"The slope of {name!r} leaves out any jump in {code.text!r}. {remedy}")
+
+    def column_changes(self, name: str, values: tuple[object, object] | None) -> np.ndarray | None:
+        """The columns' slopes, or their changes between two values, if all rows have the same."""
+        matrix, changes = self.matrix, np.zeros(self.matrix.width)
+        if any(name in each.names for each in matrix.offsets):
+            return None
+        for place, product in enumerate(matrix.products[:-1], 1):
+            if not any(name in matrix.factors[text].code.names for text, _ in product):
+                continue
+            factor = matrix.factors[product[0][0]]
+            if len(product) > 1 or not factor.code.is_variable:
+                return None
+            ends = np.array(values or (0, 1), object)
+            if isinstance(factor, CategoricalFactor):
+                ends = factor.table[product[0][1], [factor.levels.index(each) for each in ends]]
+            changes[place] = ends[1] - ends[0]
+        return changes[matrix.models[0].positions]
+
+    def value(self, name: str, value: object) -> object:
+        """As the variable holds it. Text may stand for a number, or be a value label."""
+        variable = plain_variable(self.data[name].variable)
+        if is_text(variable.dtype):
+            known = self.levels(name) or []
+            if str(value) not in known:
+                raise MixarrayError(f"{name!r} has no level {value!r}. Use {listing(known)}.")
+            return str(value)
+        codes = {"True": 1, "False": 0} | {
+            v: k for k, v in (value_labels(variable.attrs) or {}).items()
+        }
+        number = pd.to_numeric(
+            codes.get(value, value) if isinstance(value, str) else value, "coerce"
+        )
+        if np.ndim(number) or not np.isfinite(number):
+            raise MixarrayError(f"{name!r} must be set to a finite number, not {value!r}.")
+        return int(number) if float(number).is_integer() else float(number)
+
+    def settings(self, values: Mapping[str, object]) -> dict[str, np.ndarray]:
+        """The arrays of a block that these values replace, the codes of categories among them."""
+        found = {
+            name: np.array(value, object if isinstance(value, str) else float)
+            for name, value in values.items()
+        }
+        for factor in (each for name in values for each in self._categorical(name)):
+            code = factor.code
+            if others := [name for name in code.names if name not in values]:
+                raise MixarrayError(
+                    f"The categories of {code.text!r} also depend on {listing(others)}. Set all "
+                    "its variables with at=, or make it a variable of the data."
+                )
+            row = [
+                np.array([values[n]], object if isinstance(values[n], str) else None)
+                for n in code.names
+            ]
+            level = row[0][0] if code.is_variable else np.asarray(code.run(row, np.int64))[0]
+            known = {factor.levels[at]: at for at in factor.in_order(reference_first=False)}
+            if level not in known:
+                raise MixarrayError(
+                    f"{code.text!r} has no level {level_text(level)} in the model. Use "
+                    f"{listing(map(level_text, known))}."
+                )
+            found[factor.codes] = np.array(known[level])
+        return found
+
+
+def with_settings(observations: Observations, settings: Mapping[str, np.ndarray]) -> Observations:
+    """The same observations, in the same cells and with the same weights, at other values."""
+    changed, block = copy.copy(observations), copy.copy(observations.block)
+    block.arrays = {**block.arrays, **{k: block.full_rank(v) for k, v in settings.items()}}
+    changed.block = block
+    return changed
+
+
+def columns_reading(
+    matrix: ModelMatrix, observations: Observations, names: Sequence[str]
+) -> Columns:
+    """The columns that read any of these variables, and the offset if it does."""
+    return _evaluate(matrix, observations, _places_reading(matrix, names))
+
+
+def _places_reading(matrix: ModelMatrix, names: Sequence[str]) -> list[int]:
+    texts = {text for text, factor in matrix.factors.items() if {*factor.names} & {*names}}
+    places = [k for k, each in enumerate(matrix.products[:-1], 1) if texts & {t for t, _ in each}]
+    return places + [OFFSET] * any({*each.names} & {*names} for each in matrix.offsets)
+
+
+def _evaluate(matrix: ModelMatrix, observations: Observations, places: Sequence[int]) -> Columns:
+    inside = [place for place in places if place != OFFSET]
+    found = matrix.evaluate(observations, [matrix.products[place - 1] for place in inside])
+    offset = matrix.offset(observations) if OFFSET in places else None
+    return dict(zip(inside, found, strict=True)) | ({} if offset is None else {OFFSET: offset})
+
+
+def column_slopes(matrix: ModelMatrix, observations: Observations, name: str) -> Columns:
+    """The derivatives of the columns that read a variable: exact where it is a plain factor."""
+    slopes, others = {}, []
+    for place in _places_reading(matrix, [name]):
+        product = () if place == OFFSET else matrix.products[place - 1]
+        own = [part for part in product if name in matrix.factors[part[0]].names]
+        if len(own) == 1 and matrix.factors[own[0][0]].code.is_variable:
+            rest = tuple(part for part in product if part != own[0])
+            slopes[place] = matrix.evaluate(observations, [rest])[0]
+        else:
+            others.append(place)
+    return slopes | (_differences(matrix, observations, name, others) if others else {})
+
+
+def _differences(
+    matrix: ModelMatrix, observations: Observations, name: str, places: Sequence[int]
+) -> Columns:
+    """Central differences, or one-sided ones at a jump and at the end of a spline."""
+    x = np.asarray(observations.block.arrays[name], float)
+    finite = x[np.isfinite(x)]
+    typical = float(np.median(abs(finite[:_FIRST_UNITS]))) if finite.size else 0
+    step = _STEP * np.maximum(abs(x), 1e-3 * typical or (x == 0) * 1.0)
+    here, sides = _evaluate(matrix, observations, places), []
+    for moved in (x + step, x - step):
+        try:
+            there = _evaluate(matrix, with_settings(observations, {name: moved}), places)
+        except MixarrayError:
+            moved = np.clip(moved, finite.min(), finite.max())
+            there = _evaluate(matrix, with_settings(observations, {name: moved}), places)
+        sides.append((moved - x, there))
+    (up, above), (down, below) = sides
+    slopes = {}
+    for place in places:
+        rise, fall = above[place] - here[place], here[place] - below[place]
+        slopes[place] = (rise + fall) / (up - down)
+        if (uneven := (abs(rise - fall) > abs(rise + fall) / 2) & (up != 0) & (down != 0)).any():
+            least = np.where(abs(rise) < abs(fall), rise, fall)
+            slopes[place] = np.where(uneven, least / step, slopes[place])
+    return slopes

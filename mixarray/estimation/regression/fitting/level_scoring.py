@@ -1,0 +1,242 @@
+"""Ordinal and multinomial models by Newton's method: a pass takes a step in every cell."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mixarray.core.flags import Flag, flag_where
+from mixarray.estimation.regression.fitting.cell_tiles import ModelTiles, TilePasses, TileReader
+from mixarray.estimation.regression.fitting.fisher_scoring import Ascent, Maximum, StepScale, steps
+from mixarray.estimation.regression.fitting.level_likelihoods import (
+    LevelLikelihood,
+    MultinomialLogit,
+    RowTerms,
+)
+from mixarray.estimation.regression.fitting.normal_equations import Arrays
+from mixarray.estimation.regression.fitting.replicate_fits import FAR
+from mixarray.estimation.regression.fitting.solutions import Fit, solve, times
+from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
+from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
+from mixarray.kernels.compile import read_only
+from mixarray.kernels.estimation.tile_moments import add_moments
+from mixarray.kernels.linalg.least_squares import write_roots
+
+_MOST_NARROW = 32
+
+
+class _Margins(NamedTuple):
+    """Over (version, cell, ...)."""
+
+    n: np.ndarray
+    weights: np.ndarray
+    """Of each level, under each set of weights."""
+    centres: np.ndarray
+    """The means of the columns that are far from 0, which are taken out to keep their digits."""
+
+
+@dataclass(frozen=True)
+class LevelScoring:
+    """One model under the sample's weights, or its replicates'. Arrays are as in `Scoring`."""
+
+    sample: Sample
+    matrix: ModelMatrix
+    levels: LevelLikelihood
+    of_replicates: bool = False
+
+    @cached_property
+    def _passes(self) -> TilePasses:
+        reader = _reader(self.sample.plan, self.matrix, self.levels)
+        return TilePasses(self.sample, replace(reader, of_replicates=self.of_replicates))
+
+    @cached_property
+    def _margins(self) -> _Margins:
+        count, columns = len(self.levels.levels), self.levels.columns.positions
+        shape = (self._passes.reader.sets, 1 + count + 2 * len(columns))
+        totals = self._passes.total(partial(_margin_sums, self.levels), *shape)
+        n, weights, sums, squares = np.split(totals, np.cumsum([1, count, len(columns)]), -1)
+        with np.errstate(all="ignore"):
+            means, squares = (a.sum(2) / weights.sum((2, 3))[..., None] for a in (sums, squares))
+            far = (means**2 > FAR**2 * (squares - means**2)) & (columns != 0) & (columns[0] == 0)
+        return _Margins(n[..., 0, 0].astype(np.int64), weights, np.where(far, means, 0))
+
+    @cached_property
+    def _shift(self) -> np.ndarray:
+        """The matrix that turns coefficients into those of the centred columns."""
+        levels, centres = self.levels, self._margins.centres
+        count = len(levels.model.labels)
+        if not centres.any():
+            return np.eye(count)[None, None]
+        shift = np.tile(np.eye(count), (*centres.shape[:2], 1, 1))
+        shift[..., levels.places[:, :1], levels.places] += (centres * levels.signs[:-1])[:, :, None]
+        return shift
+
+    @np.errstate(all="ignore")
+    def _pass(self, active: np.ndarray, coefficients: np.ndarray) -> Arrays:
+        """The `step_outputs`, and the `root` of the information with the score as a last column."""
+        levels, (n, weights, centres) = self.levels, self._margins
+        centred = levels.by_predictor(times(self._shift[:, :, None], coefficients))
+        sums = partial(_step_sums, levels, active, centred, weights != 0, centres)
+        width, count = len(levels.columns.labels), len(levels.model.labels)
+        sizes = [1, levels.places.size, len(levels.pairs) * width**2]
+        totals = self._passes.total(sums, weights.shape[2], sum(sizes))
+        likelihood, score, moments = np.split(totals, np.cumsum(sizes[:2]), -1)
+        lead, signs = totals.shape[:3], levels.signs[:-1]
+        moments = moments.reshape(*lead, -1, width, width) * np.outer(signs, signs)
+
+        # Laid out as `write_roots` takes it: a row of shifts, and then the upper triangle.
+        state = np.zeros((*lead, count + 2, count + 1))
+        state[..., 1:-1, -1], information = score @ levels.spread, state[..., 1:-1, :-1]
+        for at, (a, b) in enumerate(levels.pairs):
+            information[..., levels.places[a, :, None], levels.places[b]] += moments[..., at, :, :]
+        if more := levels.level_terms(centred[..., 0], weights != 0):
+            cuts = levels.predictors
+            likelihood += (weights * more.likelihood).sum(-1, keepdims=True)
+            state[..., 1 : cuts + 1, -1] += np.einsum("...k,...ka->...a", weights, more.score)
+            information[..., :cuts, :cuts] += np.einsum(
+                "...k,...kab->...ab", weights, more.information
+            )
+        roots = np.empty((*lead, count + 1, count + 1))
+        flat = (each.reshape(-1, *each.shape[3:]) for each in (roots, state))
+        write_roots(*flat, np.arange(count + 1), self.of_replicates)
+        roots[..., :-1] = roots[..., :-1] @ self._shift[:, :, None]
+        found = steps(roots, levels.model, n, likelihood[..., 0])
+        if isinstance(levels, MultinomialLogit):
+            # Without the reference level, every coefficient would compare with another.
+            lost = (weights[..., :1] == 0) & (n > 0)[..., None, None]
+            found["flag"] = found["flag"] | flag_where(lost, Flag.COLLINEAR)
+            found["defined"] = found["defined"] & ~lost
+        return found | {"root": roots}
+
+    def likelihood(self, coefficients: np.ndarray) -> np.ndarray:
+        everywhere = np.ones((*coefficients.shape[:2], 1), bool)
+        return self._pass(everywhere, coefficients[:, :, None])["likelihood"][..., 0]
+
+    def fit(self) -> Maximum:
+        levels, (n, weights, _) = self.levels, self._margins
+        start = np.zeros((*n.shape, 1, len(levels.model.labels)))
+        if levels.columns.positions[0] == 0:
+            with np.errstate(all="ignore"):
+                start[..., levels.places[:, 0]] = levels.intercepts(weights)
+        first = self._pass(n[..., None] > 0, start)
+        root, weight = first["root"][:, :, 0].copy(), weights.sum((2, 3)) / np.maximum(n, 1)
+        scale = StepScale(root[..., :-1].copy(), weight, weight)
+        ascent = Ascent(start, first, scale, order=1)
+        ascent.likelihood = first["likelihood"].copy()
+
+        def advance() -> None:
+            found = self._pass(ascent.active, ascent.trial)
+            better = ascent.take(found)[..., 0]
+            root[better] = found["root"][better, 0]
+
+        failed = ascent.run(advance)[:, :, 0]
+        solution = solve(root, levels.model)._replace(coefficients=ascent.trial[:, :, 0])
+        flag, defined = first["flag"][:, :, 0] | failed, first["defined"][:, :, 0] & (failed == 0)
+        start = np.where(failed[:, :, None].any(-1, keepdims=True), start, ascent.trial)
+        return Maximum(
+            Fit(solution, n, flag, defined), ascent.likelihood[..., 0], root, scale, start
+        )
+
+    def refit(self, sample: Sample, full: Maximum) -> np.ndarray:
+        """As `refits.refit`, under the replicate weights of `sample`."""
+        again = replace(self, sample=sample, of_replicates=True)
+        shape = again._margins.weights.shape[:3]
+        wanted = np.broadcast_to(full.fit.defined.any(-1, keepdims=True), shape)
+        start = np.broadcast_to(full.start, (*shape, full.start.shape[-1]))
+        first = again._pass(wanted, start)
+        first["defined"] &= wanted[..., None]
+        ascent = Ascent(start, first, full.scale, order=2)
+        failed = ascent.run(lambda: ascent.take(again._pass(ascent.active, ascent.trial)))
+        return ascent.changes(failed, full.fit)
+
+    def for_influences(self, fit: Fit) -> Arrays:
+        """What `level_scores` reads, and the matrix that turns its scores into influences."""
+        (_, weights, centres), inverse_root = self._margins, fit.solution.inverse_root
+        centred = times(self._shift, fit.solution.coefficients)
+        parameters = np.concatenate([centred, centres, weights[:, :, 0] != 0], -1)
+        bread = inverse_root @ (self._shift @ inverse_root).swapaxes(-1, -2)
+        return {"parameters": np.nan_to_num(parameters), "bread": bread}
+
+
+def level_scores(
+    matrix: ModelMatrix, levels: LevelLikelihood, observations: Observations, parameters: np.ndarray
+) -> np.ndarray:
+    """Each observation's score by the coefficients of the centred columns; NaN if in no fit."""
+    block, count = observations.block, len(levels.model.labels)
+    coefficients, centres, present = np.split(parameters, [count, -len(levels.levels)], -1)
+    coefficients, present = levels.by_predictor(coefficients)[:, :, None], present[:, :, None] > 0
+    scores = np.full((count, len(block.versions), block.size), np.nan)
+    for batch in _reader(observations.plan, matrix, levels).read(observations):
+        tiles = batch.tiles
+        own = (tiles.version, tiles.cells)
+        x, terms = _terms(levels, batch, coefficients[own], present[own], centres[own])
+        score = terms.score[:, 0]
+        if more := levels.level_terms(coefficients[own][..., 0], present[own]):
+            score += more.score[:, 0].swapaxes(1, 2) @ levels.indicators(batch.y)[:, 0]
+        products = (score[:, :, None] * x[:, None]).reshape(len(x), -1, x.shape[2])
+        if not isinstance(levels, MultinomialLogit):
+            products = levels.spread.T @ products
+        scores[:, tiles.version, tiles.rows] = products.swapaxes(0, 1)
+    return scores.reshape(count, *block.shape)
+
+
+def _reader(plan: SamplePlan, matrix: ModelMatrix, levels: LevelLikelihood) -> TileReader:
+    row_values = len(levels.pairs) + 3 * levels.predictors + len(levels.columns.labels)
+    return TileReader(plan, matrix, levels.columns, row_values)
+
+
+def _margin_sums(levels: LevelLikelihood, batch: ModelTiles) -> np.ndarray:
+    weights, x = batch.weights, batch.x
+    n = np.broadcast_to(batch.tiles.filled.sum(1)[:, None, None], (*weights.shape[:2], 1))
+    columns = (levels.indicators(batch.y)[:, 0].astype(float), x, x * x)
+    return np.concatenate([n, *(weights @ each.swapaxes(1, 2) for each in columns)], -1)
+
+
+def _terms(
+    levels: LevelLikelihood,
+    batch: ModelTiles,
+    coefficients: np.ndarray,
+    present: np.ndarray,
+    centres: np.ndarray,
+) -> tuple[np.ndarray, RowTerms]:
+    x = batch.x - centres[..., None] if centres.any() else batch.x
+    eta = coefficients.reshape(len(x), -1, x.shape[1]) @ x
+    if batch.offset is not None:
+        eta += levels.signs[-1] * batch.offset[:, None]
+    return x, levels.terms(eta.reshape(*coefficients.shape[:3], -1), batch.y, present)
+
+
+def _step_sums(
+    levels: LevelLikelihood,
+    active: np.ndarray,
+    coefficients: np.ndarray,
+    present: np.ndarray,
+    centres: np.ndarray,
+    batch: ModelTiles,
+) -> np.ndarray | None:
+    """Over (tile, set): the log-likelihood, the scores, and the information of each pair."""
+    own, weights = (batch.version, batch.tiles.cells), batch.weights
+    if not active[own].any():
+        return None
+    x, (likelihood, score, information) = _terms(
+        levels, batch, coefficients[own], present[own], centres[own]
+    )
+    (tiles, sets, length), width = weights.shape, x.shape[1]
+    if sets > 1:
+        likelihood[weights == 0] = 0
+        score *= weights[:, :, None]
+        information *= weights[:, :, None]
+    weighted = x if sets > 1 or (weights == 1).all() else x * weights
+    score, information = (each.reshape(tiles, -1, length) for each in (score, information))
+    if width <= _MOST_NARROW:
+        moments = np.zeros((*information.shape[:2], width, width))
+        add_moments(moments, *map(read_only, (information, weighted, x)))
+    else:
+        moments = (information[:, :, None] * weighted[:, None]) @ x[:, None].swapaxes(2, 3)
+    found = (
+        np.einsum("tsn,tsn->ts", likelihood, weights),
+        score @ weighted.swapaxes(1, 2),
+        moments,
+    )
+    return np.concatenate([each.reshape(tiles, sets, -1) for each in found], -1)

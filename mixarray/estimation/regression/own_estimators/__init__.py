@@ -1,0 +1,1 @@
+"""Estimates from a function or from fits that the user supplies."""
