@@ -26,7 +26,7 @@ _HOMES = {
     "apply": "estimation.regression.own_estimators.apply",
     "from_fits": "estimation.regression.own_estimators.apply",
     "pool": "inference.pool.pooling",
-    "tabulate": "inference.pool.tabulation",
+    "tabulate": "inference.pool.pooling",
     "information": "inference.hypotheses.information_rates",
     "combine": "inference.pool.combining",
     "wald_test": "inference.hypotheses.wald",
@@ -89,7 +89,7 @@ if TYPE_CHECKING:
     from mixarray.inference.pool.monte_carlo import implicates_needed as implicates_needed
     from mixarray.inference.pool.monte_carlo import monte_carlo_error as monte_carlo_error
     from mixarray.inference.pool.pooling import pool as pool
-    from mixarray.inference.pool.tabulation import tabulate as tabulate
+    from mixarray.inference.pool.pooling import tabulate as tabulate
     from mixarray.io.export.exports import export as export
     from mixarray.io.export.tables import Table as Table
     from mixarray.io.export.tables import table as table

@@ -9,13 +9,13 @@ import xarray as xr
 
 from mixarray.core.dims import ESTIMAND
 from mixarray.core.errors import MixarrayError
-from mixarray.core.flags import FLAG_DTYPE, flag_attrs, warn_if_flagged
+from mixarray.core.flags import FLAG_DTYPE, warn_if_flagged
 from mixarray.core.provenance import passed_on
 from mixarray.inference.derive.delta_method import relabelled
 from mixarray.inference.derive.estimate_functions import WeightedSums
 from mixarray.inference.pool.cell_blocks import Input, over_cells
 from mixarray.inference.pool.covariances import independence_attrs, picked, sample_dims
-from mixarray.inference.pool.estimate_datasets import aligned
+from mixarray.inference.pool.estimate_datasets import add_long_names, aligned
 from mixarray.inference.pool.estimate_labels import DimLabels
 from mixarray.inference.pool.independent_sums import sum_independent
 from mixarray.inference.pool.multiple_testing import adjusted_p_values
@@ -48,8 +48,6 @@ def contrast_pooled(
     variables = over_cells(step, inputs, {name: {dim: len(sums.names)} for name in names})
     if "adjust" in attrs:
         variables["p_adjusted"] = adjusted_p_values(variables["p_value"], attrs["adjust"])
-    for name, variable in variables.items():
-        variable.attrs = flag_attrs() if name == "flag" else {"long_name": LONG_NAMES[name]}
     order = pooled["estimate"].dims
     variables = {
         name: variables[name].transpose(*order, ...)
@@ -57,6 +55,7 @@ def contrast_pooled(
         if name in variables
     }
     result = relabelled(pooled, variables, sums)
+    add_long_names(result, LONG_NAMES)
     result.attrs = {name: attrs[name] for name in ("m", "n", "adjust") if name in attrs}
     result.attrs |= passed_on(attrs, call) | {"level": step.level}
     result.attrs |= {k: v for k, v in independence_attrs(pooled, dim).items() if v}

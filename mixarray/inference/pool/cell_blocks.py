@@ -50,16 +50,18 @@ def over_cells(step: Step, inputs: Mapping[str, Input], outputs: Outputs) -> dic
     }
 
 
-def _dtype(name: str) -> np.dtype:
-    return np.dtype(FLAG_DTYPE if name == "flag" else np.float64)
+def _dtype(name: str) -> type[np.number]:
+    return FLAG_DTYPE if name == "flag" else np.float64
 
 
 def _arranged(variable: xr.Variable, dims: Sequence[Hashable]) -> Any:
+    """Its NumPy or Dask array with an axis for each of `dims`, in that order."""
     data = variable.data
     if type(data) is not np.ndarray and variable.chunks is None:
         data = np.asarray(variable.values)
-    data = data.transpose([variable.dims.index(dim) for dim in dims if dim in variable.dims])
-    return data[(*(slice(None) if dim in variable.dims else None for dim in dims), ...)]
+    own = variable.dims
+    data = data.transpose([own.index(dim) for dim in dims if dim in own])
+    return data[(*[slice(None) if dim in own else None for dim in dims], ...)]
 
 
 def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[int | slice, ...]]:
@@ -85,7 +87,7 @@ def _in_memory(
         for a in arrays
     ]
     results = {name: np.empty(shape + tail, _dtype(name)) for name, tail in tails.items()}
-    per_cell = sum(math.prod(array.shape[depth:]) for array in [*arrays, *results.values()])
+    per_cell = sum(map(math.prod, [*(array.shape[depth:] for array in arrays), *tails.values()]))
 
     def run(index: tuple[int | slice, ...]) -> int:
         blocks = {}

@@ -42,20 +42,21 @@ def as_estimates(estimates: EstimatesLike) -> xr.Dataset:
         estimates = estimates_from_table(estimates)
     check_dataset(estimates, "estimates", "mx.estimate, mx.regress or mx.apply")
     assert isinstance(estimates, xr.Dataset)
-    if "estimate" not in estimates.variables:
+    variables = estimates.variables
+    if "estimate" not in variables:
         raise MixarrayError(
             f"There is no variable 'estimate' among {listing(estimates.data_vars)}. Estimates hold "
             "`estimate` and `variance` for each implicate; make them with mx.estimate."
         )
-    if "total_variance" in estimates.variables and is_pooled(estimates):
+    if "total_variance" in variables and is_pooled(estimates):
         raise MixarrayError(
             "These results are already pooled. Pass the estimates of each implicate: "
             "from mx.estimate in place of mx.tabulate, or from mx.regress or mx.apply."
         )
-    for name in (name for name in _NUMERIC if name not in estimates.dims):
-        if name in estimates.variables and estimates.variables[name].dtype.kind not in "biuf":
+    for name, variable in variables.items():
+        if name in _NUMERIC and variable.dtype.kind not in "biuf" and name not in estimates.dims:
             raise MixarrayError(
-                f"{name!r} must hold real numbers, not {estimates.variables[name].dtype}. "
+                f"{name!r} must hold real numbers, not {variable.dtype}. "
                 "Convert it with .astype(float)."
             )
     return estimates
@@ -118,14 +119,21 @@ def joined_flags(flags: np.ndarray) -> np.ndarray:
 def labelled(source: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
     """The variables, with those coordinates of `source` that still apply."""
     dims = {dim for variable in variables.values() for dim in variable.dims}
-    if clashes := set(variables) & (dims | set(source.coords) - {"n", "flag"}):
+    known, coords = source.variables, list(source.coords)
+    if clashes := set(variables) & (dims | set(coords) - {"n", "flag"}):
         raise MixarrayError(
             f"The name {listing(clashes)} is needed for the result. Rename that dim or coordinate."
         )
-    known = source.variables
-    kept = [n for n in source.coords if n not in variables and dims.issuperset(known[n].dims)]
+    kept = [name for name in coords if name not in variables and dims.issuperset(known[name].dims)]
     indexes = {name: index for name, index in source.xindexes.items() if name in kept}
     return xr.Dataset(variables, xr.Coordinates({name: known[name] for name in kept}, indexes))
+
+
+def add_long_names(result: xr.Dataset, long_names: Mapping[str, str]) -> None:
+    """Set in place, as xarray takes longer to build a Dataset whose variables have attributes."""
+    variables = result.variables
+    for name in map(str, result.data_vars):
+        variables[name].attrs = flag_attrs() if name == "flag" else {"long_name": long_names[name]}
 
 
 def result_dataset(
@@ -138,9 +146,8 @@ def result_dataset(
     **attrs: object,
 ) -> xr.Dataset:
     """A pooled result or a test, labelled, with the one warning about its flags."""
-    for name, variable in variables.items():
-        variable.attrs = flag_attrs() if name == "flag" else {"long_name": long_names[name]}
     result = labelled(source, variables)
+    add_long_names(result, long_names)
     m, n = implicate_counts(source)
     by = [name for name in as_list(source.attrs.get("by")) if name in result]
     result.attrs = passed_on(source.attrs, call) | {"rule": rule.name, "m": m, "n": n} | attrs

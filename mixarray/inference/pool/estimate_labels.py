@@ -220,3 +220,12 @@ def _crossed(estimates: xr.Dataset, keys: list[Hashable]) -> xr.Dataset:
     crossed["estimate"] = crossed["estimate"].where(xr.DataArray(cells >= 0, dims=keys))
     labels = zip(keys, levels, strict=True)
     return crossed.assign_coords({key: (key, each, estimates[key].attrs) for key, each in labels})
+
+
+def place_labels(data: xr.Dataset, dim: Hashable) -> pd.Index:
+    """The labels along a dim. Those of observed cells are the levels of their `by` variables."""
+    if dim == CELL and (
+        keys := sorted(str(k) for k in data.coords if k != dim and data[k].dims == (dim,))
+    ):
+        return pd.MultiIndex.from_arrays([data[key].values for key in keys])
+    return data.get_index(dim)

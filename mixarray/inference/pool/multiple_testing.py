@@ -1,7 +1,7 @@
 """P-values adjusted for the number of tests in a table."""
 
 from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from mixarray.inference.pool.cell_blocks import over_cells
 
 Adjustment = Literal["holm", "bonferroni", "fdr"]
+ADJUSTMENTS = (*get_args(Adjustment), None)
 
 
 def adjusted_p_values(p_value: xr.Variable, method: Adjustment) -> xr.Variable:

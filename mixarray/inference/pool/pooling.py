@@ -1,13 +1,18 @@
-"""Pooling: from each implicate's estimates to one estimate, interval and p-value."""
+"""`pool` and `tabulate`: one estimate, interval and p-value from those of all implicates."""
+
+from functools import partial
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
 
-from mixarray.core.arguments import check_choice
+from mixarray.core.arguments import as_list, check_choice
+from mixarray.core.call_text import NamedTexts
 from mixarray.core.dims import ESTIMAND, ESTIMAND2, is_lazy
 from mixarray.core.flags import Flag
 from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName, resolve_rule
+from mixarray.estimation.designs.design import Design
 from mixarray.inference.pool.cell_blocks import over_cells
 from mixarray.inference.pool.estimate_datasets import (
     RESYNTHESIZED,
@@ -15,11 +20,12 @@ from mixarray.inference.pool.estimate_datasets import (
     as_estimates,
     result_dataset,
 )
-from mixarray.inference.pool.multiple_testing import Adjustment, adjusted_p_values
+from mixarray.inference.pool.multiple_testing import ADJUSTMENTS, Adjustment, adjusted_p_values
 from mixarray.inference.pool.pool_step import (
     Incomplete,
     IntervalMethod,
     Negative,
+    PoolKeywords,
     PoolSettings,
     PoolStep,
     prepare_pooling,
@@ -27,9 +33,11 @@ from mixarray.inference.pool.pool_step import (
 from mixarray.inference.pool.pooling_scales import Transform
 from mixarray.inference.pool.resynthesized_estimates import (
     check_resynthesis_rule,
+    checked_resyntheses,
     with_resynthesized,
 )
 from mixarray.inference.pool.total_covariance import total_covariance
+from mixarray.io.read.intake import as_dataset
 
 LONG_NAMES = {
     "estimate": "pooled estimate",
@@ -136,7 +144,7 @@ def pool(
         cv=cv,
     )
     check_choice("covariance", covariance or False, (True, False))
-    check_choice("adjust", adjust, Adjustment | None)
+    check_choice("adjust", adjust, ADJUSTMENTS)
     estimates = as_estimates(estimates)
     if resynthesized is not None:
         check_resynthesis_rule(resolve_rule(estimates, rule))
@@ -176,13 +184,84 @@ def pool(
     return result_dataset(estimates, variables, LONG_NAMES, step.rule, call, advice, **attrs)
 
 
+def tabulate(
+    data: xr.Dataset,
+    estimands: NamedTexts,
+    *,
+    by: NamedTexts | None = None,
+    where: str | None = None,
+    design: Design | None = None,
+    rule: RuleName | None = None,
+    level: float = 0.95,
+    cells: Literal["dense", "observed"] = "dense",
+    margins: bool = False,
+    stacked: bool = False,
+    design_effect: bool = False,
+    covariance: bool = False,
+    adjust: Adjustment | None = None,
+    resynthesized: xr.Dataset | None = None,
+    **pooling: Unpack[PoolKeywords],
+) -> xr.Dataset:
+    """Pooled estimates, standard errors and intervals for every estimand in every cell.
+
+    It is `pool(estimate(...))`, with the combining rule T = cu·Ū + cb·B + cw·W̄ (Rubin 1987;
+    Kinney 2007).
+
+    Args:
+        data: The implicates, or one ordinary data set under rule="complete".
+        estimands, by, where, design, cells, margins, stacked, design_effect: As for `estimate`.
+        rule, level, covariance, adjust: As for `pool`.
+        resynthesized: For a synthetic census, the result of `resynthesize`, which makes the
+            intervals hold the confidential value.
+        pooling: The other options of `pool`: `negative`, `df_floor`, `incomplete`, `size_ratio`,
+            `transform`, `fisher_z`, `logit_shares`, `interval` and `cv`.
+
+    Returns:
+        The results of `pool`, over the `by` variables and `estimand`.
+
+    >>> import mixarray as mx, xarray as xr
+    >>> x = [[1.0, 2, 6, 4], [1, 4, 8, 4]]
+    >>> data = xr.Dataset({"x": (("implicate", "unit"), x), "g": ("unit", list("aabb"))})
+    >>> table = mx.tabulate(data, "mean(x)", by="g", rule="missing").sel(estimand="mean(x)")
+    >>> table.estimate.values, table.total_variance.values
+    (array([2. , 5.5]), array([2.  , 3.25]))
+    """
+    # Imported here, so that pooling saved estimates does not load the estimators.
+    from mixarray.estimation.estimands.estimate import estimate
+
+    PoolSettings.of(level, pooling, *tabulate.__annotations__)
+    check_choice("adjust", adjust, ADJUSTMENTS)
+    check_choice("covariance", covariance or False, (True, False, *as_list(by)))
+    data = as_dataset(data)
+    if (name := resolve_rule(data, rule).name) != data.attrs.get("rule"):
+        data = data.assign_attrs(rule=name)
+    if resynthesized is not None:
+        resynthesized = checked_resyntheses(data, resynthesized)
+    estimated = partial(
+        estimate,
+        estimands=estimands,
+        by=by,
+        where=where,
+        design=design,
+        cells=cells,
+        margins=margins,
+    )
+    estimates = estimated(
+        data, covariance=bool(covariance), stacked=stacked, design_effect=design_effect
+    )
+    if resynthesized is not None:
+        estimates = with_resynthesized(estimates, estimated(resynthesized))
+    return pool(estimates, level=level, covariance=bool(covariance), adjust=adjust, **pooling)
+
+
 def _advice(estimates: xr.Dataset, step: PoolStep, flag: xr.Variable) -> str:
     """The remedy for intervals that are known to be too narrow or too wide."""
     rule = step.rule
     if rule.population and rule.stages == ("partial",) and RESYNTHESIZED not in estimates:
         # Only a release of our own records the models that the remedy needs.
-        is_ours = "synthesize(" in str(estimates.attrs.get("history"))
-        return is_ours * (
+        if "synthesize(" not in str(estimates.attrs.get("history")):
+            return ""
+        return (
             "Intervals from a synthetic census are too narrow to hold the confidential value, "
             "unless its models condition on the estimand. Run mx.resynthesize (mixarray "
             "resynthesize), and pass the result as resynthesized= (--resynthesized)."

@@ -9,8 +9,8 @@ from mixarray.core.dims import CELL, ESTIMAND, IMPLICATE, NEST, check_dataset
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.flags import Flag, flag_where
 from mixarray.core.rules import Rule, resolve_rule
-from mixarray.inference.pool.combining import place_labels
 from mixarray.inference.pool.estimate_datasets import RESYNTHESIZED, EstimatesLike, as_estimates
+from mixarray.inference.pool.estimate_labels import place_labels
 from mixarray.inference.pool.pooling_scales import Pooled
 
 
