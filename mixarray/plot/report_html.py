@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import SupportsFloat
 
-import numpy as np
-
 from mixarray.io.export.labels import number_text, visible
-from mixarray.plot.canvas import Panels, matplotlib
+from mixarray.io.export.pages import web_table
+from mixarray.io.export.text_table import TextColumn, TextTable
+from mixarray.plot.canvas import Panels, first_panel, matplotlib
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -33,7 +33,8 @@ img { display: block; max-width: 100%; margin: .8rem 0; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; margin: .7rem 0; font-size: .9em; border-block: 1px solid; }
 th, td { padding: .2rem .7rem; text-align: left; }
-th { border-bottom: 1px solid #333; vertical-align: bottom; }
+thead th { border-bottom: 1px solid #333; vertical-align: bottom; }
+tbody th { font-weight: normal; }
 tbody tr:nth-child(even) { background: #f4f6f7; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 summary { cursor: pointer; color: #0072b2; margin: .4rem 0; }
@@ -78,13 +79,12 @@ def cards(entries: Iterable[tuple[str, str, str]]) -> str:
 def table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
     """The first `labels` columns hold text, and the rest numbers."""
 
-    def row(tag: str, cells: Sequence[str]) -> str:
-        parts = [element(tag, cell) for cell in cells[:labels]]
-        parts += [element(tag, cell, "number") for cell in cells[labels:]]
-        return f"<tr>{''.join(parts)}</tr>"
-
-    head, body = row("th", headers), "\n".join(row("td", cells) for cells in rows)
-    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    columns = list(zip(*rows, strict=True)) or [() for _ in headers]
+    texts = [
+        TextColumn(visible(header), [*map(visible, cells)], numeric=at >= labels)
+        for at, (header, cells) in enumerate(zip(headers, columns, strict=True))
+    ]
+    return "\n".join(web_table(TextTable("", texts[:labels], texts[labels:], len(columns[0]), [])))
 
 
 def folded(summary: str, content: str) -> str:
@@ -95,10 +95,11 @@ def picture(axes: Panels, description: str) -> str:
     """The figure as an image inside the page. The browser sets its text, so any script shows."""
     buffer = io.BytesIO()
     settings = {"svg.fonttype": "none", "svg.hashsalt": "mixarray", "svg.image_inline": True}
-    with matplotlib("style").context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    # Matplotlib would warn of letters that its own font lacks, though it does not draw them.
+    quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
+    with matplotlib("style").context(settings), quiet:
         blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        np.array(axes, object).flat[0].figure.savefig(buffer, format="svg", metadata=blank)
+        first_panel(axes).figure.savefig(buffer, format="svg", metadata=blank)
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{text(description)}" src="data:image/svg+xml;base64,{encoded}">'
 

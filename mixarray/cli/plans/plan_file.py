@@ -7,8 +7,8 @@ from pathlib import Path
 from mixarray.cli.plans.plan_data import READ_KEYS, PlannedData, design_of
 from mixarray.cli.plans.plan_keys import KeyTypes, Section, check_keys, naming, picked
 from mixarray.cli.plans.plan_tables import WAVE, PlannedTable, default_keys
+from mixarray.core.arguments import check_count
 from mixarray.core.errors import MixarrayError, unknown
-from mixarray.io.export.suppression import check_min_count
 
 _SHARED: KeyTypes = {"design": dict, "derive": dict}
 _SECTIONS: KeyTypes = _SHARED | {
@@ -42,7 +42,7 @@ def read_plan(path: Path, folder: Path) -> BookPlan:
     check_keys("the plan", plan, _SECTIONS)
     check_keys("[defaults]", plan.get("defaults", {}), default_keys())
     if "min_count" in plan:
-        check_min_count(plan["min_count"])
+        check_count("min_count", plan["min_count"])
     waves = _waves(plan, folder)
     tables: dict[str, PlannedTable] = {}
     names: list[str] = []

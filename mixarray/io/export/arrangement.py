@@ -129,9 +129,7 @@ class Arrangement:
             order = table.level_order(pd.DataFrame({key: levels}, dtype=object))
         elif key == ESTIMAND and len(parts) > 1:
             # A level that only a later model has goes with the others of its term.
-            terms = pd.factorize(np.array([re.sub(r"\[T\..*?\]", "", level) for level in levels]))[
-                0
-            ]
+            terms, _ = pd.factorize(np.array([re.sub(r"\[T\..*?\]", "", each) for each in levels]))
             order = np.lexsort((terms, found == "r_squared"))
         elif key != RESULT and len(parts) > 1:
             order = np.argsort(found == "All", kind="stable")

@@ -7,26 +7,30 @@ import xarray as xr
 
 from mixarray.core.arguments import as_list, check_choice
 from mixarray.core.dims import UNIT
-from mixarray.core.errors import MixarrayError
+from mixarray.core.errors import MixarrayError, require
 from mixarray.io.atomic import PathLike, atomic_path, check_writable
 from mixarray.io.export import pages, sheets
 from mixarray.io.export.labels import visible
+from mixarray.io.export.latex import latex
 from mixarray.io.export.long_layouts import LAYOUTS, LONG_SUFFIXES, LongLayout, write_long
-from mixarray.io.export.report import Result, check_request, computed, report
+from mixarray.io.export.report import Result, check_request, computed
 from mixarray.io.export.stored_books import book_tables, is_book
-from mixarray.io.export.suppression import check_min_count
 from mixarray.io.export.table_layout import lay_out
-from mixarray.io.export.table_style import check_digits, plain_style
+from mixarray.io.export.table_style import check_style, plain_style
 from mixarray.io.export.tables import Table, table
 from mixarray.io.export.text_table import TextBook, TextPage
-from mixarray.io.export.word import write_word
 from mixarray.io.export.workbook import write_laid_out_csv, write_workbook
 from mixarray.io.store.saving import check_destination, save
 from mixarray.io.urls import StorageOptions, located
 
 STORE_SUFFIXES = (".nc", ".nc4", ".zarr")
-_PAGES = {".md": pages.markdown, ".tex": pages.latex, ".html": pages.web_page}
-_PAGES[".htm"] = pages.web_page
+_PAGES = {".md": pages.markdown, ".tex": latex, ".html": pages.web_page, ".htm": pages.web_page}
+# The module and the package that a format needs beyond mixarray's own dependencies.
+_LIBRARIES = {
+    ".xlsx": ("xlsxwriter", "xlsxwriter"),
+    ".docx": ("docx", "python-docx"),
+    ".zarr": ("zarr", "zarr"),
+}
 _DOCUMENTS = (*_PAGES, ".docx")
 BOOK_SUFFIXES = (".xlsx", *_DOCUMENTS, ".csv", ".tsv")
 TABLE_SUFFIXES = (*STORE_SUFFIXES, ".csv", ".csv.gz", ".tsv", ".parquet", ".xlsx", *_DOCUMENTS)
@@ -102,7 +106,7 @@ def export(
     if title:
         raise MixarrayError("title is for a book. For one result, use mx.table(result, title=...).")
     check_choice("layout", layout, (None, *LAYOUTS, "table"))
-    across, shown = _names(cross), _names(show)
+    across, shown = (list(dict.fromkeys(as_list(names))) for names in (cross, show))
     if layout in LAYOUTS or (layout is None and is_microdata(obj)):
         if across or min_count is not None:
             raise MixarrayError("cross and min_count apply to tables, not to implicates.")
@@ -126,10 +130,6 @@ def is_microdata(obj: Result) -> bool:
     return isinstance(obj, xr.Dataset) and UNIT in obj.dims and "estimand" not in obj.dims
 
 
-def _names(names: str | Sequence[str] | None) -> list[str]:
-    return list(dict.fromkeys(as_list(names)))
-
-
 def check_path(path: PathLike, suffixes: Sequence[str], what: str) -> str:
     """The suffix of a path that can be written."""
     path = located(path)
@@ -138,14 +138,15 @@ def check_path(path: PathLike, suffixes: Sequence[str], what: str) -> str:
         raise MixarrayError(
             f"Cannot write {what} to {path}: the suffix must be one of {', '.join(suffixes)}."
         )
+    if suffix in _LIBRARIES:
+        module, package = _LIBRARIES[suffix]
+        require(module, f"Writing {path}", package)
     (check_destination if suffix in STORE_SUFFIXES else check_writable)(path)
     return suffix
 
 
 def check_table_options(path: PathLike | None, min_count: int | None, digits: int) -> str:
-    if min_count is not None:
-        check_min_count(min_count)
-    check_digits(digits)
+    check_style(min_count=min_count, digits=digits)
     return "" if path is None else check_path(path, TABLE_SUFFIXES, "a table")
 
 
@@ -177,7 +178,7 @@ def write_table(
             raise MixarrayError(f"The result has no variables to write to {path}.")
         write_page(page, path)
         return
-    contents = report(result, cross, show)
+    contents = sheets.data_file(result, cross, show)
     if not contents.tables:
         raise MixarrayError(f"The result has no variables to write to {path}.")
     with atomic_path(path) as draft:
@@ -201,6 +202,8 @@ def _write_book(book: TextBook, path: PathLike) -> None:
         if suffix == ".xlsx":
             write_workbook(book, draft)
         elif suffix == ".docx":
+            from mixarray.io.export.word import write_word
+
             write_word(book, draft)
         elif suffix in _PAGES:
             with open(draft, "w", encoding="utf-8", newline="\n") as file:

@@ -42,6 +42,12 @@ def has_flags(data: xr.Dataset) -> bool:
     return "flag" in data.data_vars and data["flag"].dtype.kind in "iu"
 
 
+def is_comparison(data: xr.Dataset) -> bool:
+    """Whether each cell was made from several others, as a difference or a test is."""
+    calls = r"^(compare|contrast|derive|wald_test)\("
+    return bool(re.search(calls, str(data.attrs.get("history")), re.MULTILINE))
+
+
 def flag_text(mask: int) -> str:
     return " ".join(flag_names(mask))
 
@@ -59,14 +65,14 @@ def facts(data: xr.Dataset) -> dict[str, Any]:
     return {name: v for name, v in found.items() if isinstance(v, str | int | float | np.number)}
 
 
-def heading(data: xr.Dataset) -> str:
+def heading(data: xr.Dataset, has_limits: bool = True) -> str:
     known = facts(data)
     parts = [f"Rule: {known['rule']}"] if "rule" in known else []
     if "m" in known and "implicates_per_nest" in known:
         parts.append(f"m = {known['m']} nests of n = {known['implicates_per_nest']} implicates")
     elif "m" in known:
         parts.append(f"m = {known['m']} implicate{'' if known['m'] == 1 else 's'}")
-    if isinstance(known.get("confidence_level"), float | np.floating):
+    if has_limits and isinstance(known.get("confidence_level"), float | np.floating):
         parts.append(f"{100 * known['confidence_level']:.6g}% intervals")
     for name, words in _STATED.items():
         if isinstance(data.attrs.get(name), str):
@@ -94,7 +100,7 @@ def footnotes(data: xr.Dataset) -> list[str]:
     notes = []
     if has_flags(data):
         flags = data["flag"].values
-        among = " that is shown" if SUPPRESSED in data else ""
+        among = " that is shown" if SUPPRESSED in data and data[SUPPRESSED].any() else ""
         notes.append(f"{summarize_flags(flags) or f'No cell{among} is flagged'}.")
         raised = int(np.bitwise_or.reduce(flags, axis=None))
         notes += [
@@ -105,9 +111,10 @@ def footnotes(data: xr.Dataset) -> list[str]:
         margins = (
             ", or the margins would reveal such a cell" if data.attrs.get("complemented") else ""
         )
+        cause = "they draw on a cell with" if is_comparison(data) else "they have"
         notes.append(
             f"{np.count_nonzero(hidden):,} of {hidden.size:,} cells are suppressed: "
-            f"they have fewer than {data.attrs['min_count']} observations{margins}."
+            f"{cause} fewer than {data.attrs['min_count']} observations{margins}."
             if hidden.any()
             else f"No cell has fewer than {data.attrs['min_count']} observations."
         )

@@ -1,4 +1,4 @@
-"""Markdown, LaTeX and HTML. Every label passes through the format's escape."""
+"""Markdown and HTML. Every label passes through the format's escape."""
 
 import html
 import re
@@ -9,54 +9,31 @@ from rich.cells import cell_len
 from mixarray.io.export.terminal import pad
 from mixarray.io.export.text_table import TextBook, TextPage, TextTable
 
-_LONGEST_PLAIN_TABULAR = 40
 _MARKDOWN_MARKUP = re.compile(
     r"[\\`*\[\]|~$@^{}#]|(?<![^\W_])_|_(?![^\W_])|:(?=//|\w+:)|(?<=www)\.", re.IGNORECASE
 )
-_TEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    # After the \\ that ends a row, these would be read as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
-}
 _TABLE_STYLE = """
 .mixarray table { border-collapse: collapse; border-block: 2px solid; margin: .8rem 0; }
 .mixarray caption { caption-side: top; text-align: left; padding-bottom: .4rem; }
-.mixarray th, .mixarray td { padding: .25rem .7rem; text-align: left; }
+.mixarray th, .mixarray td { padding: .25rem .7rem; text-align: left; vertical-align: bottom; }
 .mixarray thead { border-bottom: 1px solid; }
-.mixarray tbody th { font-weight: normal; }
-.mixarray tbody tr:nth-child(even) { background: #8881; }
-.mixarray .spanner { text-align: center; border-bottom: 1px solid; }
+.mixarray tbody th { font-weight: normal; max-width: 22rem; }
+.mixarray tbody tr:hover { background: #8882; }
+.mixarray .spanner { text-align: center;
+  background: linear-gradient(currentColor 0 0) bottom / calc(100% - 1rem) 1px no-repeat; }
 .mixarray tbody .panel { font-weight: bold; padding-top: .6rem; }
-.mixarray .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
-.mixarray p { margin: .2rem 0; font-size: .9em; }
+.mixarray .number { text-align: right; font-variant-numeric: tabular-nums; }
+.mixarray td.number { white-space: nowrap; }
+.mixarray p { margin: .2rem 0; font-size: .9em; max-width: 60rem; }
 .mixarray h2 { font-size: 1.1rem; }
 """
 _PAGE_STYLE = """
 :root { color-scheme: light dark; }
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem; }
-section { margin-bottom: 2.5rem; overflow-x: auto; }
+section { margin-top: 2.5rem; }
+.scroll { overflow-x: auto; }
+@media print { body { font-size: 9pt; margin: 0; } section, tr { break-inside: avoid; } }
 """
-_TEX_PREAMBLE = r"""\documentclass{article}
-\usepackage[T1]{fontenc}
-\usepackage[margin=2cm]{geometry}
-\usepackage{booktabs,graphicx,longtable}
-\IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
-\newsavebox{\tablebox}
-\newcommand{\fitted}[1]{\sbox{\tablebox}{#1}%
-  \ifdim\wd\tablebox>\linewidth\resizebox{\linewidth}{!}{\usebox{\tablebox}}%
-  \else\usebox{\tablebox}\fi}
-\begin{document}"""
 
 
 def _markdown_text(text: str) -> str:
@@ -73,7 +50,7 @@ def markdown(book: TextBook) -> Iterator[str]:
         yield from (f"# {_markdown_text(book.title)}", "")
     for title, page in book.headed_pages():
         if title:
-            yield from ("## " * book.has_contents + _markdown_line(title), "")
+            yield from (("## " if book.has_contents else "") + _markdown_line(title), "")
         for grid in page.grids:
             yield from _markdown_table(grid)
         for note in page.notes:
@@ -90,69 +67,11 @@ def _markdown_table(grid: TextTable) -> Iterator[str]:
         rows.append([_markdown_text(text) for text in row])
     widths = [max(3, *map(cell_len, texts)) for texts in zip(*rows, strict=True)]
     rights = [column.numeric for column in grid.columns]
-    rows.insert(1, ["-" * (w - 1) + "-:"[r] for w, r in zip(widths, rights, strict=True)])
+    rows.insert(
+        1, ["-" * (w - 1) + (":" if r else "-") for w, r in zip(widths, rights, strict=True)]
+    )
     yield from (f"| {' | '.join(map(pad, row, widths, rights))} |" for row in rows)
     yield ""
-
-
-def _tex_text(text: str) -> str:
-    # Braces keep -- and ,, from joining into one sign.
-    return re.sub(r"([-,'])(?=\1)", r"\1{}", "".join(_TEX.get(each, each) for each in text))
-
-
-def latex(book: TextBook) -> Iterator[str]:
-    """A book is a whole document, and a single table is a piece to input into one."""
-    pages = book.headed_pages()
-    if book.has_contents:
-        yield _TEX_PREAMBLE
-        if book.title:
-            yield rf"\section*{{{_tex_text(book.title)}}}"
-        yield from (rf"\noindent {_tex_text(title)}\par" for title, _ in pages)
-    else:
-        long = any(_is_long(grid) for _, page in pages for grid in page.grids)
-        yield rf"% Needs \usepackage{{booktabs{',longtable' * long}}}"
-    for title, page in pages:
-        if book.has_contents:
-            yield rf"\subsection*{{{_tex_text(title)}}}"
-        elif title:
-            yield rf"\noindent {_tex_text(title)}\par\medskip"
-        for grid in page.grids:
-            yield from _tex_table(grid, fitted=book.has_contents and not _is_long(grid))
-        yield from (rf"\noindent{{\footnotesize {_tex_text(note)}\par}}" for note in page.notes)
-    if book.has_contents:
-        yield r"\end{document}"
-
-
-def _is_long(grid: TextTable) -> bool:
-    return grid.total_rows + len(grid.panels) > _LONGEST_PLAIN_TABULAR
-
-
-def _tex_table(grid: TextTable, fitted: bool) -> Iterator[str]:
-    environment = "longtable" if _is_long(grid) else "tabular"
-    if grid.title:
-        yield rf"\noindent {_tex_text(grid.title)}\par\nopagebreak\smallskip"
-    alignment = "".join("r" if column.numeric else "l" for column in grid.columns)
-    yield r"\noindent" + r"\fitted{" * fitted + rf"\begin{{{environment}}}{{{alignment}}}"
-    yield r"\toprule"
-    if spans := grid.spans():
-        above = (rf"\multicolumn{{{count}}}{{c}}{{{_tex_text(text)}}}" for text, _, count in spans)
-        yield " & ".join(above) + r" \\"
-        yield "".join(rf"\cmidrule(lr){{{at + 1}-{at + n}}}" for text, at, n in spans if text)
-    yield " & ".join(_tex_text(column.header) for column in grid.columns) + r" \\"
-    yield r"\midrule\endhead" if environment == "longtable" else r"\midrule"
-    for number, (panel, row) in enumerate(grid.headed_rows()):
-        if panel is not None:
-            heading = rf"\multicolumn{{{len(row)}}}{{l}}{{\textbf{{{_tex_text(panel)}}}}} \\"
-            yield r"\addlinespace" * bool(number) + heading
-        cells = [
-            re.sub(r"(?<![\w)])-(?=\d|inf)", "$-$", _tex_text(text))
-            if side == "r"
-            else _tex_text(text)
-            for text, side in zip(row, alignment, strict=True)
-        ]
-        yield " & ".join(cells) + r" \\"
-    yield r"\bottomrule"
-    yield rf"\end{{{environment}}}" + "}" * fitted + r"\par\nopagebreak\smallskip"
 
 
 def web_page(book: TextBook) -> Iterator[str]:
@@ -184,29 +103,33 @@ def _web_section(title: str, page: TextPage) -> Iterator[str]:
     if title:
         yield f"<h2>{html.escape(title)}</h2>"
     for grid in page.grids:
-        classes = [' class="number"' if column.numeric else "" for column in grid.columns]
-        yield "<table>"
-        if grid.title:
-            yield f"<caption>{html.escape(grid.title)}</caption>"
-        yield "<thead>"
-        if spans := grid.spans():
-            spanner = '<th scope="colgroup" class="spanner" colspan="{}">{}</th>'
-            above = (
-                spanner.format(count, html.escape(text)) if text else f'<td colspan="{count}"></td>'
-                for text, _, count in spans
-            )
-            yield f"<tr>{''.join(above)}</tr>"
-        headers = "".join(
-            f'<th scope="col"{style}>{html.escape(column.header)}</th>'
-            for style, column in zip(classes, grid.columns, strict=True)
-        )
-        yield f"<tr>{headers}</tr></thead>\n<tbody>"
-        forms = ['<th scope="row">{}</th>'] * len(grid.stub)
-        forms += [f"<td{style}>{{}}</td>" for style in classes[len(forms) :]]
-        form = f"<tr>{''.join(forms)}</tr>"
-        for panel, row in grid.headed_rows():
-            if panel is not None:
-                yield f'<tr><th class="panel" colspan="{len(row)}">{html.escape(panel)}</th></tr>'
-            yield form.format(*map(html.escape, row))
-        yield "</tbody>\n</table>"
+        yield from web_table(grid)
     yield from (f"<p>{html.escape(note)}</p>" for note in page.notes)
+
+
+def web_table(grid: TextTable) -> Iterator[str]:
+    classes = [' class="number"' if column.numeric else "" for column in grid.columns]
+    yield '<div class="scroll"><table>'
+    if grid.title:
+        yield f"<caption>{html.escape(grid.title)}</caption>"
+    yield "<thead>"
+    if spans := grid.spans():
+        spanner = '<th scope="colgroup" class="spanner" colspan="{}">{}</th>'
+        above = (
+            spanner.format(count, html.escape(text)) if text else f'<td colspan="{count}"></td>'
+            for text, _, count in spans
+        )
+        yield f"<tr>{''.join(above)}</tr>"
+    headers = "".join(
+        f'<th scope="col"{style}>{html.escape(column.header)}</th>'
+        for style, column in zip(classes, grid.columns, strict=True)
+    )
+    yield f"<tr>{headers}</tr></thead>\n<tbody>"
+    forms = ['<th scope="row">{}</th>'] * len(grid.stub)
+    forms += [f"<td{style}>{{}}</td>" for style in classes[len(forms) :]]
+    form = f"<tr>{''.join(forms)}</tr>"
+    for panel, row in grid.headed_rows():
+        if panel is not None:
+            yield f'<tr><th class="panel" colspan="{len(row)}">{html.escape(panel)}</th></tr>'
+        yield form.format(*map(html.escape, row))
+    yield "</tbody>\n</table></div>"

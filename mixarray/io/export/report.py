@@ -1,33 +1,23 @@
-"""From a result to the tables and notes of its data files, and computing it once."""
+"""A result made ready for its tables: checked, computed once and suppressed."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from mixarray.core.dims import is_lazy
-from mixarray.core.errors import MixarrayError, listing
+from mixarray.core.errors import MixarrayError
 from mixarray.core.flags import is_flag, warn_if_flagged
-from mixarray.io.export.notes import footnotes, heading
-from mixarray.io.export.result_table import ResultTable, check_names, tables_of
+from mixarray.io.export.result_table import check_names
 from mixarray.io.export.suppression import check_counts, suppress
 from mixarray.io.store.saving import load, load_lazily, save
 from mixarray.io.urls import PathLike
 
 Result = xr.Dataset | xr.DataTree
 _MOST_BYTES_HELD = 256 << 20
-
-
-@dataclass
-class Report:
-    heading: str
-    tables: list[ResultTable]
-    footnotes: list[str]
-    history: str
 
 
 def datasets_of(result: Result) -> dict[str, xr.Dataset]:
@@ -50,22 +40,6 @@ def check_request(
         if isinstance(result, xr.DataTree):
             raise MixarrayError("min_count applies to a table of cells, not to a DataTree.")
         check_counts(result)
-
-
-def report(result: Result, cross: Sequence[str], show: Sequence[str]) -> Report:
-    parts = datasets_of(result)
-    tables, notes = [], []
-    for path, data in parts.items():
-        wanted = [name for name in show if name in data.data_vars]
-        own = tables_of(data, cross, wanted, brief=False) if wanted or not show else []
-        for table in own:
-            table.title = path if len(parts) > 1 else ""
-        tables += own
-        notes += footnotes(data)
-    if cross and not any(table.cross for table in tables):
-        raise MixarrayError(f"No table lies along {listing(cross)}. Cross by a label of its rows.")
-    first = next(iter(parts.values()), xr.Dataset())
-    return Report(heading(first), tables, notes, str(first.attrs.get("history", "")))
 
 
 def holds_lazy_data(result: Result) -> bool:

@@ -1,7 +1,6 @@
 """A labelled Dataset as one or more tables, tidy or cross-tabulated."""
 
 import math
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from mixarray.core.arguments import as_list
 from mixarray.core.categories import LEVEL_LABELS, categories_of, value_labels
 from mixarray.core.errors import MixarrayError, listing, unknown
 from mixarray.io.export.labels import column_values, label_text, number_rows, unused
-from mixarray.io.export.notes import SUPPRESSED, flag_text, has_flags
+from mixarray.io.export.notes import SUPPRESSED, flag_text, has_flags, is_comparison
 from mixarray.io.store.disk_chunks import leading_chunks, slabs
 
 _ROWS_AT_ONCE = 1 << 18
@@ -204,8 +203,7 @@ def _is_descriptive(data: xr.Dataset) -> bool:
     """Whether these are means, totals and the like, which nobody would test against 0."""
     if "kind" not in data.coords or "p_adjusted" in data:
         return False
-    compared = re.search(r"^(compare|contrast|derive)\(", str(data.attrs.get("history")), re.M)
-    return not compared and {*np.ravel(data["kind"].values)} <= _UNTESTED_KINDS
+    return not is_comparison(data) and {*np.ravel(data["kind"].values)} <= _UNTESTED_KINDS
 
 
 def _keys(data: xr.Dataset, dims: tuple[Hashable, ...], brief: bool) -> list[Hashable]:

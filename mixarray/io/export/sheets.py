@@ -3,8 +3,9 @@
 import gzip
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,17 +13,44 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import xarray as xr
 
-from mixarray.core.errors import MixarrayError, require
+from mixarray.core.errors import MixarrayError, listing, require
 from mixarray.execution.progress import progress
 from mixarray.io.export.labels import as_text, label_text, unused
-from mixarray.io.export.notes import facts
-from mixarray.io.export.report import Report
-from mixarray.io.export.result_table import ResultTable
+from mixarray.io.export.notes import facts, footnotes, heading
+from mixarray.io.export.report import Result, datasets_of
+from mixarray.io.export.result_table import ResultTable, tables_of
 
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+@dataclass
+class DataFile:
+    """What the data file of a result holds."""
+
+    heading: str
+    tables: list[ResultTable]
+    footnotes: list[str]
+    history: str
+
+
+def data_file(result: Result, cross: Sequence[str], show: Sequence[str]) -> DataFile:
+    parts = datasets_of(result)
+    tables, notes = [], []
+    for path, data in parts.items():
+        wanted = [name for name in show if name in data.data_vars]
+        own = tables_of(data, cross, wanted, brief=False) if wanted or not show else []
+        for table in own:
+            table.title = path if len(parts) > 1 else ""
+        tables += own
+        notes += footnotes(data)
+    if cross and not any(table.cross for table in tables):
+        raise MixarrayError(f"No table lies along {listing(cross)}. Cross by a label of its rows.")
+    first = next(iter(parts.values()), xr.Dataset())
+    return DataFile(heading(first), tables, notes, str(first.attrs.get("history", "")))
 
 
 def frames(table: ResultTable) -> Iterator[pd.DataFrame]:
@@ -41,19 +69,19 @@ def _wide(table: ResultTable) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def joined_frames(report: Report) -> Iterator[pd.DataFrame]:
+def joined_frames(contents: DataFile) -> Iterator[pd.DataFrame]:
     """The rows for a file that holds one table. Several are stacked, with all their columns."""
-    if len(report.tables) == 1:
-        yield from frames(report.tables[0])
+    if len(contents.tables) == 1:
+        yield from frames(contents.tables[0])
         return
     parts = [
         frame.assign(**({unused("group", frame): table.title} if table.title else {}))
-        for table in report.tables
+        for table in contents.tables
         for frame in frames(table)
     ]
     joined = pd.concat(parts, ignore_index=True)
-    keys = [str(key) for table in report.tables for key in table.keys if str(key) in joined]
-    last = [name for name in facts(report.tables[0].data) if name in joined and name not in keys]
+    keys = [str(key) for table in contents.tables for key in table.keys if str(key) in joined]
+    last = [name for name in facts(contents.tables[0].data) if name in joined and name not in keys]
     joined = joined[list(dict.fromkeys([*keys, *joined.columns.drop(last), *last]))]
     for name in joined.columns[joined.dtypes == np.dtype(object)]:
         joined[name] = as_text(joined[name].to_numpy())
@@ -143,21 +171,21 @@ def excel_workbook(path: Path) -> Iterator[Any]:
         raise error.args[0] from None
 
 
-def write_excel(report: Report, path: Path) -> None:
-    for table in report.tables:
+def write_excel(contents: DataFile, path: Path) -> None:
+    for table in contents.tables:
         if not table.cross:
             check_fits(table.size, 0)
     with (
         excel_workbook(path) as book,
-        progress("Writing cells", sum(table.size for table in report.tables)) as advance,
+        progress("Writing cells", sum(table.size for table in contents.tables)) as advance,
     ):
-        for number, table in enumerate(report.tables, 1):
-            name = "Table" if len(report.tables) == 1 else f"Table {number}"
+        for number, table in enumerate(contents.tables, 1):
+            name = "Table" if len(contents.tables) == 1 else f"Table {number}"
             _fill_sheet(book, book.add_worksheet(name), table, advance)
         sheet = book.add_worksheet("Notes")
         sheet.set_column(0, 0, 110)
-        titles = [f"Table {at}: {t.title}" for at, t in enumerate(report.tables, 1) if t.title]
-        lines = [report.heading, *titles, *report.footnotes, *report.history.splitlines()]
+        titles = [f"Table {at}: {t.title}" for at, t in enumerate(contents.tables, 1) if t.title]
+        lines = [contents.heading, *titles, *contents.footnotes, *contents.history.splitlines()]
         for row, line in enumerate(filter(None, lines)):
             write_text(sheet, row, 0, line[:_EXCEL_CHARACTERS])
 

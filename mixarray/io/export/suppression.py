@@ -8,19 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mixarray.core.arguments import check_count
 from mixarray.core.dims import implicate_dims
-from mixarray.core.errors import MixarrayError
+from mixarray.core.errors import MixarrayError, warn
 from mixarray.io.export.labels import number_rows
-from mixarray.io.export.notes import SUPPRESSED, has_flags
+from mixarray.io.export.notes import SUPPRESSED, has_flags, is_comparison
 
 _MARGIN = "All"
 # For each cell: the number of the line that adds up to a margin, and whether it is that margin.
 _Lines = tuple[np.ndarray, np.ndarray]
-
-
-def check_min_count(min_count: object) -> None:
-    if isinstance(min_count, bool) or not isinstance(min_count, int | np.integer) or min_count < 1:
-        raise MixarrayError(f"min_count must be a whole number of 1 or more, not {min_count!r}.")
 
 
 def check_counts(data: xr.Dataset) -> None:
@@ -33,8 +29,15 @@ def check_counts(data: xr.Dataset) -> None:
 
 def suppress(data: xr.Dataset, min_count: int) -> xr.Dataset:
     """The result with every value of a suppressed cell missing, its `n` and `flag` included."""
-    check_min_count(min_count)
+    check_count("min_count", min_count)
     check_counts(data)
+    # A plan marks such cells itself, from the cells that were compared.
+    marked = SUPPRESSED in data and min_count <= data.attrs.get("min_count", min_count)
+    if is_comparison(data) and not marked:
+        warn(
+            "The `n` of a difference or a test counts all the cells that it draws on, so min_count "
+            "cannot see a small one among them. Make the table in a plan, where it can."
+        )
     n = data["n"].compute().fillna(0)
     counts = n.min(implicate_dims(n))
     flat = counts.values.ravel()

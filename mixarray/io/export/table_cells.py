@@ -84,8 +84,10 @@ class CellWriter:
         if self.style.scales:
             factors = self._factors(labels, len(frame))
             for name in values:
-                if name in _SCALED or name.endswith("variance"):
-                    values[name] = values[name] * factors ** (1 if name in _SCALED else 2)
+                if name.removesuffix("_mce") in _SCALED:
+                    values[name] = values[name] * factors
+                elif name.endswith("variance"):
+                    values[name] = values[name] * factors**2
         if self.style.stars:
             tested = next((name for name in P_VALUES if name in values), None)
             counts = np.zeros(len(frame), int)
@@ -100,13 +102,21 @@ class CellWriter:
     def _factors(self, labels: dict[str, np.ndarray], count: int) -> np.ndarray:
         factors, given = np.ones(count), np.zeros(count, bool)
         for label, factor in self.style.scales.items():
-            own = np.any([(texts == label) | (label is None) for texts in labels.values()], axis=0)
+            own = np.zeros(count, bool)
+            for texts in labels.values():
+                codes, levels = pd.factorize(texts)
+                own |= np.array([is_scaled_by(label, level) for level in levels], bool)[codes]
             if (own & given).any():
                 raise MixarrayError(
                     f"scale gives the cells of {label!r} two factors. Use the labels of one dim."
                 )
             factors[own], given = factor, given | own
         return factors
+
+
+def is_scaled_by(label: str | None, level: str) -> bool:
+    """None scales all cells. The name of a share scales each of its parts, such as "name: a"."""
+    return label is None or level == label or level.startswith(f"{label}: ")
 
 
 def _texts(values: np.ndarray) -> np.ndarray:

@@ -106,6 +106,9 @@ class TableLabels:
             outcome, own = self._coefficients[text]
             words = self._coefficient(own, named="term" not in self._style.placed)
             return visible(f"{outcome} {words}" if outcome else words)
+        if name in self._levels:
+            # The level of a comparison is the difference of two others.
+            text = " - ".join(self._levels[name].get(part, part) for part in text.split(" - "))
         return visible(text)
 
     def _coefficient(self, text: str, named: bool) -> str:

@@ -14,9 +14,9 @@ from mixarray.io.export.labels import as_text, column_values, number_text, visib
 from mixarray.io.export.notes import design_note, footnotes, heading
 from mixarray.io.export.report import Result, datasets_of
 from mixarray.io.export.result_table import ResultTable, tables_of
-from mixarray.io.export.table_cells import CellWriter
+from mixarray.io.export.table_cells import CellWriter, is_scaled_by
 from mixarray.io.export.table_labels import IS_REFERENCE, TableLabels, with_references
-from mixarray.io.export.table_style import RESULT, STATISTIC, TableStyle, check_style, scale_words
+from mixarray.io.export.table_style import RESULT, STATISTIC, TableStyle, scale_words
 from mixarray.io.export.text_table import TextPage, TextTable
 
 _MOST_CELLS = 1_000_000
@@ -37,10 +37,8 @@ def check_layout(results: Mapping[str, Result], style: TableStyle) -> None:
     for name in fields:
         if name not in (*variables, STARS):
             raise unknown("variable", name, dict.fromkeys(variables), "the result")
-    if (style.stars or STARS in fields) and not {*P_VALUES} & {*variables}:
+    if style.stars and not {*P_VALUES} & {*variables}:
         raise MixarrayError("Stars need a `p_value`. Pool the estimates, or leave the stars out.")
-    if style.stars and fields and not {STARS, "estimate"} & {*fields}:
-        raise MixarrayError("The cell shows no estimate to star. Put {stars} where they should go.")
     if len(results) > 1 and RESULT in labels:
         raise MixarrayError(f"A result has a label {RESULT!r}, as the dict's names do. Rename it.")
     if style.scales and "estimate" not in variables:
@@ -49,7 +47,7 @@ def check_layout(results: Mapping[str, Result], style: TableStyle) -> None:
         coords = [c.variable for data in datasets for c in data.coords.values() if c.ndim < 2]
         levels = [t for c in coords for t in as_text(column_values(c, True).ravel()) if t]
         for label in named:
-            if label not in (*results, *levels):
+            if not any(is_scaled_by(label, level) for level in (*results, *levels)):
                 raise unknown("label to scale", label, dict.fromkeys(levels), "the result")
 
 
@@ -57,8 +55,6 @@ def lay_out(
     results: Mapping[str, Result], style: TableStyle, most_rows: int | None = None
 ) -> TextPage:
     """The table of results that are computed and suppressed."""
-    if not style.stars and any(STARS in each.names for each in style.templates.values()):
-        style = replace(style, stars=check_style(stars=True).stars)
     parts = {
         path or name: data
         for name, result in results.items()
@@ -73,7 +69,9 @@ def lay_out(
             )
         groups = [("", {name: tables[0] for name, tables in found.items()})]
     else:
-        groups = [(name * (len(parts) > 1), {name: t}) for name in found for t in found[name]]
+        groups = [
+            (name if len(parts) > 1 else "", {name: t}) for name in found for t in found[name]
+        ]
     if not groups and not style.plain:
         raise MixarrayError("The result has no variables to show.")
     cells = sum(table.size for _, tables in groups for table in tables.values())
@@ -98,7 +96,8 @@ def lay_out(
         notes += [note for data in parts.values() for note in [design_note(data), *footnotes(data)]]
     else:
         title = style.title
-        notes += _result_notes(parts, labels, len(results) > 1)
+        shown = {name for tables in found.values() for each in tables for name in each.variables}
+        notes += _result_notes(parts, labels, len(results) > 1, bool(shown & {"lower", "upper"}))
     return TextPage(visible(title), grids, [visible(n) for n in dict.fromkeys(notes) if n])
 
 
@@ -186,17 +185,19 @@ def _style_notes(style: TableStyle, labels: TableLabels) -> list[str]:
             notes.append(f"Each cell shows: {', and beneath it '.join(shown)}.")
     for factor in dict.fromkeys(style.scales.values()):
         own = [label for label, each in style.scales.items() if each == factor and label]
-        whose = f" of {', '.join(labels.level(ESTIMAND, label) for label in own)}" * bool(own)
+        whose = f" of {', '.join(labels.level(ESTIMAND, label) for label in own)}" if own else ""
         if factor != 1:
             notes.append(f"Values{whose} are {scale_words(factor)}.")
     return notes
 
 
-def _result_notes(parts: Mapping[str, xr.Dataset], labels: TableLabels, named: bool) -> list[str]:
+def _result_notes(
+    parts: Mapping[str, xr.Dataset], labels: TableLabels, named: bool, has_limits: bool
+) -> list[str]:
     """The notes of every result. One that does not hold for them all says whose it is."""
     owners: dict[str, list[str]] = {}
     kinds = [
-        {name: [f"{rule}."] for name, data in parts.items() if (rule := heading(data))},
+        {name: [f"{rule}."] for name, data in parts.items() if (rule := heading(data, has_limits))},
         {name: [design_note(data)] for name, data in parts.items()},
         {name: [_observations(data)] for name, data in parts.items()},
         {name: footnotes(data) for name, data in parts.items()},

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Literal
 
-from mixarray.core.arguments import as_list
+from mixarray.core.arguments import as_list, check_count
 from mixarray.core.errors import MixarrayError, unknown
-from mixarray.io.export.cell_template import CellTemplate
+from mixarray.io.export.cell_template import STARS, CellTemplate
 from mixarray.io.export.labels import label_text
-from mixarray.io.export.suppression import check_min_count
 
 Names = str | Sequence[str] | None
 Templates = str | Sequence[str] | Mapping[str, str] | None
@@ -56,11 +55,6 @@ def plain_style(cross: Sequence[str], show: Sequence[str], digits: int) -> Table
     return TableStyle(columns=list(cross) or None, show=show, digits=digits, plain=True)
 
 
-def check_digits(digits: object) -> None:
-    if not isinstance(digits, int) or not 1 <= digits <= 17:
-        raise MixarrayError(f"digits must be a whole number from 1 to 17, not {digits!r}.")
-
-
 def check_style(
     *,
     rows: Names = None,
@@ -77,9 +71,10 @@ def check_style(
     digits: int = 4,
 ) -> TableStyle:
     """The arguments of `mx.table` in one form, or an error that names the one at fault."""
-    check_digits(digits)
+    if not isinstance(digits, int) or not 1 <= digits <= 17:
+        raise MixarrayError(f"digits must be a whole number from 1 to 17, not {digits!r}.")
     if min_count is not None:
-        check_min_count(min_count)
+        check_count("min_count", min_count)
     if not isinstance(title, str):
         raise MixarrayError(f"title must be text, not {title!r}.")
     if not isinstance(references, bool):
@@ -105,6 +100,11 @@ def check_style(
     for name in style.placed:
         if style.placed.count(name) > 1:
             raise MixarrayError(f"{name!r} is twice among rows, columns and panels. Name it once.")
+    fields = {name for template in style.templates.values() for name in template.names}
+    if style.stars and fields and not {STARS, "estimate"} & fields:
+        raise MixarrayError("The cell shows no estimate to star. Put {stars} where they should go.")
+    if STARS in fields and not style.stars:
+        return replace(style, stars=_USUAL_STARS)
     return style
 
 
@@ -140,7 +140,7 @@ def _factor(scale: object) -> float:
 
 def _thresholds(stars: bool | Sequence[float]) -> tuple[float, ...]:
     if isinstance(stars, bool):
-        return _USUAL_STARS * stars
+        return _USUAL_STARS if stars else ()
     if not all(isinstance(p, float) and 0 < p < 1 for p in as_list(stars)):
         raise MixarrayError(
             f"stars must be True, or p-values between 0 and 1 like [0.1, 0.05], not {stars!r}."

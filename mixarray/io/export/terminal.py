@@ -2,13 +2,12 @@
 
 import shutil
 import sys
-from dataclasses import replace
 
 from rich.cells import cell_len
 
-from mixarray.io.export.text_table import TextPage, TextTable
+from mixarray.io.export.text_table import GAP, TextPage, TextTable
 
-_GAP = "  "
+_GAP = " " * GAP
 
 
 def pad(text: str, width: int, right: bool) -> str:
@@ -31,24 +30,15 @@ def table_lines(grid: TextTable) -> list[str]:
     """The table as lines. Columns that a terminal has no room for continue below it."""
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     widths = [max(map(cell_len, [column.header, *column.cells])) for column in grid.columns]
-    stub = len(grid.stub)
-    parts: list[list[int]] = [[]]
-    for at in range(stub, len(widths)):
-        needed = sum(widths[each] + len(_GAP) for each in [*range(stub), *parts[-1]]) + widths[at]
-        if needed > room and parts[-1]:
-            parts.append([])
-        parts[-1].append(at)
-    lines = [grid.title] if grid.title else []
-    for number, part in enumerate(parts):
-        own = replace(grid, body=[grid.body[at - stub] for at in part])
-        lines += [""] * bool(number) + _lines(own, [*widths[:stub], *(widths[at] for at in part)])
-    return lines
+    blocks = [_lines(part, own) for part, own in grid.split(widths, room)]
+    lines = [line for block in blocks for line in ["", *block]][1:]
+    return [grid.title, *lines] if grid.title else lines
 
 
 def _lines(grid: TextTable, widths: list[int]) -> list[str]:
     spanners = []
     for text, start, count in grid.spans():
-        width = sum(widths[start : start + count]) + len(_GAP) * (count - 1)
+        width = sum(widths[start : start + count]) + GAP * (count - 1)
         widths[start] += max(cell_len(text) - width, 0)
         spare = max(width - cell_len(text), 0)
         spanners.append(" " * (spare // 2) + text + " " * (spare - spare // 2))

@@ -1,8 +1,14 @@
 """Tables as columns of rounded text, which every format for people to read is written from."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
+from typing import Self
+
+from mixarray.io.export.labels import visible
+
+# The characters between two columns.
+GAP = 2
 
 
 @dataclass
@@ -30,6 +36,16 @@ class TextTable:
     panels: dict[int, str] = field(default_factory=dict)
     """The heading of each panel, by the number of its first row."""
 
+    @classmethod
+    def of_texts(cls, columns: Mapping[str, Sequence[str]], numeric: Collection[str] = ()) -> Self:
+        """A table of text that is ready, by header. A column with nothing in it is left out."""
+        found = [
+            TextColumn(visible(header), [*map(visible, cells)], header in numeric)
+            for header, cells in columns.items()
+            if any(cells)
+        ]
+        return cls("", found[:1], found[1:], len(found[0].cells) if found else 0, [])
+
     @property
     def columns(self) -> list[TextColumn]:
         return [*self.stub, *self.body]
@@ -49,6 +65,37 @@ class TextTable:
     def headed_rows(self) -> Iterator[tuple[str | None, tuple[str, ...]]]:
         """Each row, after the heading of the panel that it starts."""
         return ((self.panels.get(at), row) for at, row in enumerate(self.rows))
+
+    def rows_kept_with_next(self) -> set[int]:
+        """No page should end on these, since the next row has no label of its own."""
+        labels = zip(*(column.cells for column in self.stub), strict=True)
+        return {at - 1 for at, texts in enumerate(labels) if not any(texts)}
+
+    def split(self, widths: list[int], room: int) -> list[tuple["TextTable", list[int]]]:
+        """Parts that each repeat the stub and fit in `room` characters, with their widths."""
+        stub, body = widths[: len(self.stub)], widths[len(self.stub) :]
+        room += GAP - sum(stub) - GAP * len(stub)
+
+        def needed(columns: list[int]) -> int:
+            return sum(body[at] + GAP for at in columns)
+
+        parts: list[list[int]] = [[]]
+        for spanner, group in groupby(range(len(body)), lambda at: self.body[at].spanner):
+            columns = list(group)
+            # The columns under one spanner stay together if they can.
+            together = spanner and needed(columns) <= room
+            for block in [columns] if together else [[at] for at in columns]:
+                if parts[-1] and needed(parts[-1] + block) > room:
+                    parts.append([])
+                parts[-1] += block
+        titles = [self.title, *["(continued)"] * (len(parts) - 1)]
+        return [
+            (
+                replace(self, title=title, body=[self.body[at] for at in part]),
+                stub + [body[at] for at in part],
+            )
+            for title, part in zip(titles, parts, strict=True)
+        ]
 
     def head(self, rows: int | None) -> "TextTable":
         def cut(columns: list[TextColumn]) -> list[TextColumn]:

@@ -3,18 +3,24 @@
 import functools
 import math
 import re
+import textwrap
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mixarray.io.export.paper import column_widths, is_landscape, printed_parts
 from mixarray.io.export.sheets import check_fits, csv_line, excel_workbook, write_text
 from mixarray.io.export.text_table import TextBook, TextPage, TextTable
 
 _CONTENTS = "Contents"
 _SHOWN_NUMBER = re.compile(r"([-+]?)(\d+(?:,\d{3})*)(?:\.(\d+))?(e[-+]\d+)?(%?)")
 _LONGEST_FORMAT = 250
+# In characters of the default 11-point type.
+_PADDING, _DEFAULT_WIDTH, _SHORTEST_LINE = 3, 9, 80
+_LINE_HEIGHT = 1.35
 
 
 def write_workbook(book: TextBook, path: Path) -> None:
@@ -22,18 +28,25 @@ def write_workbook(book: TextBook, path: Path) -> None:
         style = functools.cache(lambda **properties: workbook.add_format(properties))
         names = _sheet_names(list(book.pages)) if book.has_contents else ["Table"]
         if book.has_contents:
-            sheet = workbook.add_worksheet(_CONTENTS)
-            sheet.hide_gridlines(2)
+            sheet = _add_sheet(workbook, _CONTENTS)
+            sheet.fit_to_pages(1, 0)
             sheet.set_column(0, 0, 100)
             write_text(sheet, 0, 0, book.title or _CONTENTS, style(bold=True, font_size=14))
-            link = style(font_color="blue", underline=1)
+            link = style(font_color="blue", underline=1, text_wrap=True)
             for row, (name, (title, _)) in enumerate(
                 zip(names, book.headed_pages(), strict=True), 2
             ):
                 sheet.write_url(row, 0, f"internal:'{name}'!A1", link)
                 write_text(sheet, row, 0, title, link)
         for name, (title, page) in zip(names, book.headed_pages(), strict=True):
-            _fill_page(workbook.add_worksheet(name), title, page, style)
+            _fill_page(_add_sheet(workbook, name), title, page, style)
+
+
+def _add_sheet(workbook: Any, name: str) -> Any:
+    sheet = workbook.add_worksheet(name)
+    sheet.hide_gridlines(2)
+    sheet.set_footer("&C&P")
+    return sheet
 
 
 def _sheet_names(names: list[str]) -> list[str]:
@@ -51,46 +64,66 @@ def _sheet_names(names: list[str]) -> list[str]:
 
 
 def _fill_page(sheet: Any, title: str, page: TextPage, style: Callable[..., Any]) -> None:
-    sheet.hide_gridlines(2)
-    sheet.fit_to_pages(1, 0)
+    each_grid = zip_longest(*map(column_widths, page.grids), fillvalue=0)
+    widths = [max(column) + _PADDING for column in each_grid]
+    for at, width in enumerate(widths):
+        sheet.set_column(at, at, width)
+    parts = printed_parts(page)
+    sheet.fit_to_pages(len(parts) - len(page.grids) + 1, 0)
+    if is_landscape(page):
+        sheet.set_landscape()
+    # Titles and notes wrap at the width of the first printed page.
+    beneath = widths[: len(parts[0][1])]
+    while sum(beneath) < _SHORTEST_LINE:
+        beneath.append(widths[len(beneath)] if len(beneath) < len(widths) else _DEFAULT_WIDTH)
+
+    def write_line(row: int, text: str, size: int, bold: bool = False) -> None:
+        lines = math.ceil(len(text) * size / 11 / sum(beneath))
+        look = style(font_size=size, bold=bold, text_wrap=lines > 1, valign="top")
+        if lines > 1:
+            sheet.merge_range(row, 0, row, len(beneath) - 1, "", look)
+            sheet.set_row(row, lines * size * _LINE_HEIGHT)
+        write_text(sheet, row, 0, text, look)
+
     row = 0
     if title:
-        write_text(sheet, 0, 0, title, style(bold=True, font_size=12))
+        write_line(0, title, 12, bold=True)
         row = 2
-    widths: dict[int, int] = {}
     for grid in page.grids:
-        check_fits(
-            row + grid.total_rows + len(grid.panels) + len(page.notes) + 4, len(grid.columns)
-        )
+        height = grid.total_rows + len(grid.panels) + len(page.notes) + 4
+        check_fits(row + height, len(grid.columns))
         if grid.title:
-            write_text(sheet, row, 0, grid.title)
+            write_line(row, grid.title, 11)
             row += 1
-        row = _fill_header(sheet, row, grid, style)
+        top, row = row, _fill_header(sheet, row, grid, widths, style)
         if len(page.grids) == 1:
-            sheet.freeze_panes(row, 0)
+            sheet.freeze_panes(row, len(grid.stub))
+            sheet.repeat_rows(top, row - 1)
+            if grid.stub and len(parts) > 1:
+                sheet.repeat_columns(0, len(grid.stub) - 1)
         row = _fill_body(sheet, row, grid, style) + 1
-        spans = grid.spans() or [("", 0, len(grid.columns))]
-        shares = [len(text) // count for text, _, count in spans for _ in range(count)]
-        for at, column in enumerate(grid.columns):
-            lengths = map(len, [column.header, *column.cells])
-            widths[at] = max(widths.get(at, 8), shares[at], *lengths)
-    for at, width in widths.items():
-        sheet.set_column(at, at, min(width + 3, 60))
     for at, note in enumerate(page.notes, row):
-        write_text(sheet, at, 0, note, style(font_size=9))
+        write_line(at, note, 9)
 
 
-def _fill_header(sheet: Any, row: int, grid: TextTable, style: Callable[..., Any]) -> int:
-    spans = grid.spans()
-    for text, start, count in spans:
-        look = style(bold=True, top=1, bottom=int(bool(text)), align="center")
-        if count > 1:
-            sheet.merge_range(row, start, row, start + count - 1, "", look)
-        write_text(sheet, row, start, text, look)
-    row += bool(spans)
+def _fill_header(
+    sheet: Any, row: int, grid: TextTable, widths: list[int], style: Callable[..., Any]
+) -> int:
+    if spans := grid.spans():
+        for text, start, count in spans:
+            look = style(bold=True, top=1, bottom=int(bool(text)), align="center", text_wrap=True)
+            if count > 1:
+                sheet.merge_range(row, start, row, start + count - 1, "", look)
+            write_text(sheet, row, start, text, look)
+        # A spreadsheet does not fit a row's height to its merged cells.
+        wrapped = (textwrap.wrap(text, sum(widths[at : at + n]) - 1) for text, at, n in spans)
+        sheet.set_row(row, max(1, *map(len, wrapped)) * 11 * _LINE_HEIGHT)
+        row += 1
     for at, column in enumerate(grid.columns):
         align = "right" if column.numeric else "left"
-        look = style(bold=True, top=int(not spans), bottom=1, align=align, num_format="@")
+        look = style(
+            bold=True, top=int(not spans), bottom=1, align=align, num_format="@", text_wrap=True
+        )
         write_text(sheet, row, at, column.header, look)
     return row + 1
 
@@ -106,7 +139,9 @@ def _fill_body(sheet: Any, row: int, grid: TextTable, style: Callable[..., Any])
             value = column.numbers[number] if column.numbers else math.nan
             shown = number_format(text) if math.isfinite(value) else None
             align = "right" if column.numeric else "left"
-            look = style(num_format=shown or "@", align=align, bottom=bottom)
+            look = style(
+                num_format=shown or "@", align=align, bottom=bottom, text_wrap=not column.numeric
+            )
             if shown:
                 sheet.write_number(row, at, value, look)
             elif text:
@@ -129,11 +164,12 @@ def number_format(text: str) -> str | None:
     before, after = literal(text[: found.start()]), literal(text[found.end() :])
     sign, whole, decimals, exponent, percent = found.groups("")
     digits = "#,##0" if "," in whole else "0"
-    digits += f".{'0' * len(decimals)}" * bool(decimals) + "E+00" * bool(exponent)
+    digits += f".{'0' * len(decimals)}" if decimals else ""
+    digits += "E+00" if exponent else ""
     if text[: found.start()].endswith("<"):
         digits = literal(found[0].removesuffix("%"))
     digits += literal(percent)
-    form = f"{before}{'+' * (sign == '+')}{digits}{after}"
+    form = f"{before}{sign.strip('-')}{digits}{after}"
     if before:
         form += f";{before}-{digits}{after}"
     return form if len(form) <= _LONGEST_FORMAT else None
@@ -149,7 +185,10 @@ def _csv_rows(book: TextBook) -> Iterator[list[str]]:
     if book.title:
         yield from ([book.title], [])
     for number, (title, page) in enumerate(book.headed_pages()):
-        yield from [[]] * bool(number) + [[title]] * bool(title)
+        if number:
+            yield []
+        if title:
+            yield [title]
         for grid in page.grids:
             if grid.title:
                 yield [grid.title]
