@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mixarray as mx
-from mixarray.estimation.regression.formula.formula_whitelist import check_whitelisted
+from mixarray.estimation.regression.formula.formulas import check_whitelisted
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HEAD = """
@@ -227,7 +227,6 @@ def test_more_tables_read_no_more_chunks(planned, data, tmp_path, monkeypatch):
         *("np.load('a.npy')", "I(x.to_csv('a'))", "I(x.T)", "I([v for v in x])", "I(x[0])"),
         *("I((lambda: x)())", "np.log(x, z)", "log(x, out=z)", "I(x + 9**9**9)", "I(np)"),
         *("I(x == 'a' * 9)", "center(x, _state=1)", "I(f'{x}')", "Q(x)", "poly(*x)"),
-        r"C(g, Treatment('\x60'))",
     ],
 )
 def test_the_whitelist_refuses_python(term):

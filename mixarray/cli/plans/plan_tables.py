@@ -26,8 +26,11 @@ from mixarray.core.names import find_name, resolve_name
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.parsing import parse_calls
 from mixarray.estimation.regression.families import resolve_family
-from mixarray.estimation.regression.formula.formula_whitelist import check_whitelisted
-from mixarray.estimation.regression.formula.formulas import columns_named, parse_formula
+from mixarray.estimation.regression.formula.formulas import (
+    check_whitelisted,
+    columns_named,
+    parse_formula,
+)
 from mixarray.io.export.table_style import check_style
 
 WAVE = "wave"

@@ -236,7 +236,7 @@ def _effects(known: ModelVariables, variables: ChosenValues | None) -> list[_Ave
             raise MixarrayError(f"A change in {name!r} needs two values. Give another.")
         plain = given is None and not known.is_category(name)
         for value in values[1:]:
-            label = name if plain else f"{name}[T.{value}]"
+            label = name if plain else f"{name}[T.{known.level_label(name, value)}]"
             wanted.append(_AverageLabel(label, name, (values[0], value)))
     if not wanted:
         raise MixarrayError("There is no variable to take the effect of. Name one of the formula.")

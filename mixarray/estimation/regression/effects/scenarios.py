@@ -78,6 +78,15 @@ class ModelVariables:
             return [0, 1]
         return None
 
+    def level_label(self, name: str, value: object) -> str:
+        """As the model's coefficients write it: a category that is stored as a float has "2.0"."""
+        for text, factor in self.matrix.factors.items():
+            if isinstance(factor, CategoricalFactor) and factor.code.is_variable:
+                for code, label in zip(factor.in_order(False), factor.labels, strict=False):
+                    if factor.code.names[0] == name and factor.levels[code] == value:
+                        return label[len(text) + 1 : -1]
+        return str(value)
+
     def check_slope(self, name: str) -> None:
         remedy = f"Give two values to compare, as in {{{name!r}: [40, 60]}}."
         if self._categorical(name):

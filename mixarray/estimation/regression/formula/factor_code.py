@@ -14,11 +14,17 @@ from mixarray.core.categories import ORDERED, categories_of, is_missing, is_text
 from mixarray.core.errors import MixarrayError, unknown
 from mixarray.core.expressions import MAX_DEPTH
 from mixarray.core.names import resolve_name
+from mixarray.estimation.regression.formula.formula_whitelist import (
+    LISTED_FUNCTIONS,
+    compute_whitelisted,
+    is_whitelisted,
+)
 from mixarray.estimation.regression.formula.formulaic_adapter import (
     FUNCTIONS,
+    TransformStates,
     code_levels,
-    evaluate,
     keeps_state,
+    run_python,
 )
 
 _PROBE = np.array([3, 1, 4, 2, 7, 5])
@@ -32,8 +38,7 @@ class FactorCode:
     text: str
     tree: ast.expr
     names: tuple[str, ...]
-    state: dict[str, Any] = field(default_factory=dict)
-    """What transforms such as center and bs have learned from the data."""
+    states: TransformStates = field(default_factory=dict)
     orders: Mapping[str, list[object]] = field(default_factory=dict)
     """The levels of the variables that are ordered categories."""
 
@@ -89,7 +94,7 @@ class FactorCode:
             for name, each in zip(self.names, inputs, strict=True)
             if each.attrs.get(ORDERED) and is_text(each.dtype)
         }
-        code = replace(self, state={}, orders=orders)
+        code = replace(self, states={}, orders=orders)
         if any(keeps_state(_called(node)) for node in ast.walk(self.tree)):
             sizes = {dim: size for each in inputs for dim, size in each.sizes.items()}
             rows = _complete([each.set_dims(sizes).values for each in inputs])[1]
@@ -119,9 +124,14 @@ class FactorCode:
             values[f"_{k}"] = pd.Series(array, dtype=dtype, copy=False)
         try:
             with np.errstate(all="ignore"):
-                return evaluate(ast.unparse(self.tree), values, self.state)
+                return self._value(values)
         except Exception as error:
             raise MixarrayError(f"Cannot evaluate {self.text!r} in the formula: {error}") from error
+
+    def _value(self, variables: Mapping[str, pd.Series]) -> Any:
+        if is_whitelisted(self.tree):
+            return compute_whitelisted(self.tree, variables, self.states)
+        return run_python(ast.unparse(self.tree), variables, self.states)
 
     def numbers(self, arrays: Mapping[str, np.ndarray], width: int) -> list[np.ndarray]:
         """The factor's columns over a block, NaN wherever one of its variables is missing."""
@@ -162,9 +172,10 @@ class FactorCode:
             names = [f"{self.text}[{'T.' if reduced else ''}{level}]" for level in levels]
             return names[reduced:], np.eye(len(levels))[:, reduced:]
         arguments = [ast.Name("_levels"), *self.tree.args[1:]]
-        source = ast.unparse(ast.Call(self.tree.func, arguments, self.tree.keywords))
+        call = replace(self, tree=ast.Call(self.tree.func, arguments, self.tree.keywords))
         try:
-            endings, values = code_levels(source, "_levels", levels, reduced)
+            marked = call._value({"_levels": pd.Series(pd.Categorical(levels, levels))})
+            endings, values = code_levels(marked, len(levels), reduced)
         except Exception as error:
             raise MixarrayError(f"Cannot code {self.text!r} in the formula: {error}") from error
         return [self.text + ending for ending in endings], values
@@ -184,9 +195,9 @@ class _VariableRenamer(ast.NodeTransformer):
         name = getattr(node.func, "id", None)
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._variable(str(node.args[0].value))
-        if name is None:
+        if name is None and ast.unparse(node.func) not in LISTED_FUNCTIONS:
             node.func = self.visit(node.func)
-        elif name not in FUNCTIONS and name != "offset":
+        elif name and name not in FUNCTIONS and name != "offset":
             raise unknown("function", name, FUNCTIONS, repr(self.text))
         node.args = [self.visit(each) for each in node.args]
         node.keywords = [self.visit(each) for each in node.keywords]
@@ -194,7 +205,10 @@ class _VariableRenamer(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)
-        return self._variable(dotted) if dotted in (self.known or ()) else self.generic_visit(node)
+        if dotted in (self.known or ()):
+            return self._variable(dotted)
+        # A column may be called `np` or `contr`.
+        return node if dotted in LISTED_FUNCTIONS else self.generic_visit(node)
 
     def visit_BitXor(self, node: ast.BitXor) -> ast.AST:
         raise MixarrayError(f"^ is not a power in {self.text!r}. Write **, as in I(x**2).")

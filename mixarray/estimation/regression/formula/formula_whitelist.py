@@ -1,87 +1,86 @@
-"""What a formula may hold when it comes from a file, whose author must not be able to run code."""
+"""The factors that are computed from their syntax tree, so that their text never runs as Python.
+
+They hold variables, constants, arithmetic, comparisons and the functions that are listed here.
+"""
 
 import ast
-import re
+import operator
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mixarray.core.errors import MixarrayError
-from mixarray.estimation.regression.formula.formulaic_adapter import FUNCTIONS
-from mixarray.estimation.regression.formula.formulas import parse_formula
+from mixarray.estimation.regression.formula.formulaic_adapter import (
+    FUNCTIONS,
+    TransformStates,
+    keeps_state,
+)
 
 _MATHEMATICS = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor", "ceil")
 _NUMPY = (*_MATHEMATICS, "sin", "cos", "arcsinh", "sign", "square", "power", "minimum", "maximum")
-_CODINGS = {
+_TRANSFORMS = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_CODINGS = (
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
-}
-_TRANSFORMS = {"I", "C", "offset", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
-# The arguments that each takes. NumPy would write its result into a further one.
+)
+# NumPy would write its result into a further argument.
 _ARGUMENT_COUNTS = {
     **dict.fromkeys((*_MATHEMATICS, "exp10", "asinh", "round"), 1),
     **{f"np.{name}": getattr(np, name).nin for name in _NUMPY},
     "np.where": 3,
 }
-_OPERATORS = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
-    *(ast.BitAnd, ast.BitOr, ast.Invert, ast.USub, ast.UAdd),
-    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Load),
-)
+LISTED_FUNCTIONS = {
+    name: reduce(getattr, name.split(".")[1:], FUNCTIONS[name.split(".")[0]])
+    for name in (*_ARGUMENT_COUNTS, *_TRANSFORMS, *_CODINGS)
+}
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Invert: operator.invert,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
 _LARGEST_EXPONENT = 100
 
 
-def check_whitelisted(formula: str) -> None:
-    """Refuse all but variables, constants, arithmetic, comparisons and the listed functions.
-
-    Nothing in the formula is evaluated here.
-    """
-    for code in parse_formula(formula, None, ["`others`"]).codes:
-        if not _is_allowed(code.tree, in_coding=False):
-            raise MixarrayError(
-                f"{code.text!r} is not allowed in a plan. A formula there may hold variables, "
-                "numbers, text, arithmetic, comparisons and the functions I, C, center, scale, "
-                "poly, bs, cr, log, exp, sqrt and their like. Put a name with a dot in backticks, "
-                "and compute anything else under [derive]."
-            )
-
-
-def _is_allowed(node: ast.AST, in_coding: bool) -> bool:
+def is_whitelisted(node: ast.AST) -> bool:
     parts = list(ast.iter_child_nodes(node))
     match node:
-        case ast.Call(func, arguments, keywords):
-            name = ast.unparse(func)
+        case ast.Call(function, arguments, keywords):
+            name, parts = ast.unparse(function), [*arguments, *keywords]
+            fits = name in LISTED_FUNCTIONS
             if name in _ARGUMENT_COUNTS:
                 fits = len(arguments) == _ARGUMENT_COUNTS[name] and not keywords
-            else:
-                fits = name in _TRANSFORMS | _CODINGS
-            parts, in_coding = [*arguments, *keywords], in_coding or name == "C"
         case ast.keyword(name):
             fits = name is not None and not name.startswith("_")
         case ast.Attribute():
             return ast.unparse(node) in _CODINGS
         case ast.Name(name):
             # A column may be called `scale`, but no module may be passed around.
-            fits = name not in FUNCTIONS or name in {*_TRANSFORMS, *_CODINGS, *_ARGUMENT_COUNTS}
-        case ast.Constant(str(text)):
-            fits = _is_plain_text(text, in_coding)
+            return name in LISTED_FUNCTIONS or name not in FUNCTIONS
         case ast.Constant(value):
-            fits = isinstance(value, int | float | None)
+            return isinstance(value, str | int | float | None)
         case ast.BinOp():
             fits = _is_bounded(node)
         case _:
-            fits = isinstance(node, (ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, *_OPERATORS))
-    return fits and all(_is_allowed(part, in_coding) for part in parts)
-
-
-def _is_plain_text(text: str, in_coding: bool) -> bool:
-    """formulaic looks for backticks, and in C() for brackets, without regard to quotes."""
-    if not text.isprintable() or set(text) & set("`\\") or set("'\"") <= set(text):
-        return False
-    removed = in_coding
-    while removed:
-        text, count = re.subn(r"\([^][()]*\)|\[[^][()]*\]", "", text)
-        removed = count > 0
-    return not (in_coding and set(text) & set("()[]{}"))
+            fits = isinstance(node, ast.UnaryOp | ast.Compare | ast.List | ast.Tuple | ast.Load)
+    return (fits or type(node) in _OPERATORS) and all(map(is_whitelisted, parts))
 
 
 def _is_bounded(node: ast.BinOp) -> bool:
@@ -98,3 +97,32 @@ def _is_bounded(node: ast.BinOp) -> bool:
     size = getattr(exponent, "value", None)
     is_small = isinstance(size, int | float) and size <= _LARGEST_EXPONENT
     return is_small and isinstance(node.left, ast.Constant | ast.Name)
+
+
+def compute_whitelisted(
+    node: ast.expr, variables: Mapping[str, pd.Series], states: TransformStates
+) -> Any:
+    """The value of a tree that `is_whitelisted`. The arguments are those of `run_python`."""
+    value = partial(compute_whitelisted, variables=variables, states=states)
+    match node:
+        case ast.Constant(constant):
+            return constant
+        case ast.Name(name) if name in variables:
+            return variables[name]
+        case ast.List(items):
+            return list(map(value, items))
+        case ast.Tuple(items):
+            return tuple(map(value, items))
+        case ast.UnaryOp(sign, operand):
+            return _OPERATORS[type(sign)](value(operand))
+        case ast.BinOp(left, sign, right):
+            return _OPERATORS[type(sign)](value(left), value(right))
+        case ast.Compare(left, signs, others):
+            pairs = zip(signs, pairwise(map(value, [left, *others])), strict=True)
+            return reduce(operator.and_, (_OPERATORS[type(sign)](*pair) for sign, pair in pairs))
+        case ast.Call(function, arguments, keywords):
+            options = {str(each.arg): value(each.value) for each in keywords}
+            if keeps_state(name := ast.unparse(function)):
+                options["_state"] = states.setdefault(ast.unparse(node), {})
+            return LISTED_FUNCTIONS[name](*map(value, arguments), **options)
+    return LISTED_FUNCTIONS[ast.unparse(node)]

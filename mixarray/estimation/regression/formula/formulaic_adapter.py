@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, model_matrix
+from formulaic import Formula, SimpleFormula, model_matrix
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -40,32 +42,40 @@ class WrittenFactor(NamedTuple):
 WrittenTerm = list[WrittenFactor]
 # Factors that are multiplied, and whether each leaves out a level.
 CodedProduct = list[tuple[str, bool]]
+# What each call of a transform such as center or bs has learned from the data, by its text.
+TransformStates = dict[str, dict[str, object]]
 
 
-def read_sides(text: str, others: Iterable[str]) -> tuple[list[WrittenTerm], list[WrittenTerm]]:
-    """The terms before and after the ~, or none unless there is one sum on each side.
+def read_side(formula: str, right: bool, others: Iterable[str] = ()) -> list[WrittenTerm] | None:
+    """The terms before or after the ~, or None unless they are one sum. "." stands for `others`.
 
-    A "." stands for the `others` that are not in the response.
+    A parser that adds the intercept also runs the response's code, to find its variables. So the
+    intercept is written in here, and nothing in the formula runs.
     """
     try:
-        context = {"__formulaic_variables_available__": list(others)}
-        parsed = Formula.from_spec(text, context=context)
+        signs = (each for each in tokenize(formula) if each.kind is Token.Kind.OPERATOR)
+        if (tilde := next((each for each in signs if "~" in each.token), None)) is None:
+            return None
+        at = formula.index("~", tilde.source_start)
+        terms = Formula.from_spec(
+            f"1 + {formula[at + 1 :].strip() or 1}" if right else formula[:at],
+            parser=DefaultFormulaParser(include_intercept=False),
+            context={
+                "__formulaic_variables_available__": list(others),
+                "__formulaic_variables_used_lhs__": [],
+            },
+        )
     except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
         reason = str(error).partition("\n")[0]
-        raise MixarrayError(f"Cannot read the formula {text!r}: {reason}") from None
-    sides = [getattr(parsed, name, ()) for name in ("lhs", "rhs")]
-    if any(isinstance(side, tuple) for side in sides):
-        return [], []
-    left, right = (
-        [[WrittenFactor(f.expr, f.eval_method.value) for f in term.factors] for term in side]
-        for side in sides
-    )
-    return left, right
+        raise MixarrayError(f"Cannot read the formula {formula!r}: {reason}") from None
+    if not isinstance(terms, SimpleFormula):
+        return None
+    return [[WrittenFactor(f.expr, f.eval_method.value) for f in term.factors] for term in terms]
 
 
-def evaluate(source: str, variables: Mapping[str, pd.Series], state: dict[str, Any]) -> Any:
-    """Run a factor's code. A transform learns into an empty `state`, and obeys a filled one."""
-    return stateful_eval(source, FUNCTIONS | dict(variables), None, state, None)
+def run_python(source: str, variables: Mapping[str, pd.Series], states: TransformStates) -> Any:
+    """Run a factor's code. A transform learns into empty `states`, and obeys filled ones."""
+    return stateful_eval(source, FUNCTIONS | dict(variables), None, states, None)
 
 
 def keeps_state(function: str) -> bool:
@@ -85,14 +95,12 @@ def describe_columns(text: str, value: Any) -> tuple[tuple[str, ...], bool]:
     return tuple(f"{text}[{key}]" for key in keys), spans_constant
 
 
-def code_levels(
-    source: str, name: str, levels: Sequence[object], reduced: bool
-) -> tuple[list[str], np.ndarray]:
-    """For a call of C() on `name`: how its columns' names end, and their values at each level."""
-    frame = pd.DataFrame({name: pd.Categorical(levels, levels)})
+def code_levels(marked: object, count: int, reduced: bool) -> tuple[list[str], np.ndarray]:
+    """From C() of `count` levels: how its columns' names end, and their values at each level."""
+    frame = pd.DataFrame(index=range(count))
     with warnings.catch_warnings(action="ignore"):
-        matrix = model_matrix(f"{int(reduced)} + {source}", frame, context={})
-    endings = [column[len(source) :] for column in matrix.columns[reduced:]]
+        matrix = model_matrix(f"{int(reduced)} + f", frame, context={"f": marked})
+    endings = [column.removeprefix("f") for column in matrix.columns[reduced:]]
     return endings, matrix.to_numpy(float)[:, reduced:]
 
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from mixarray.core.errors import MixarrayError, unknown
 from mixarray.core.names import find_name
 from mixarray.estimation.regression.formula.factor_code import FactorCode, too_deep
+from mixarray.estimation.regression.formula.formula_whitelist import is_whitelisted
 from mixarray.estimation.regression.formula.formulaic_adapter import (
     FUNCTIONS,
     WrittenTerm,
-    read_sides,
+    read_side,
 )
 
 INTERCEPT = "Intercept"
@@ -59,6 +60,18 @@ def columns_named(formulas: Iterable[str]) -> tuple[list[str], list[str]] | None
     return required, optional
 
 
+def check_whitelisted(formula: str) -> None:
+    """Refuse a formula of which any part would run as Python. Nothing is evaluated here."""
+    for code in parse_formula(formula, None, [_EVERY_OTHER]).codes:
+        if not is_whitelisted(code.tree):
+            raise MixarrayError(
+                f"{code.text!r} is not allowed in a plan. A formula there may hold variables, "
+                "numbers, text, arithmetic, comparisons and the functions I, C, center, scale, "
+                "poly, bs, cr, log, exp, sqrt and their like. Put a name with a dot in backticks, "
+                "and compute anything else under [derive]."
+            )
+
+
 def parse_formula(
     text: object, known: Iterable[str] | None = None, others: Iterable[str] = ()
 ) -> ParsedFormula:
@@ -69,21 +82,24 @@ def parse_formula(
     if not isinstance(text, str):
         raise MixarrayError(f"A formula is text, such as 'y ~ x + z', not {type(text).__name__}.")
     known = None if known is None else dict.fromkeys(known)
+    spelt = _respelt(text, known or ())
     try:
-        left, right = read_sides(_respelt(text, known or ()), others)
+        left = read_side(spelt, right=False) or []
+        response = _factors(left[0], text, known) if len(left) == 1 else []
+        used = {name for code in response for name in code.names}
+        right = read_side(spelt, right=True, others=(n for n in others if n not in used))
     except (RecursionError, MemoryError):
         raise too_deep() from None
+    if len(left) != 1 or right is None:
+        raise MixarrayError(
+            f"The formula {text!r} needs one response, a ~ and one sum of terms, as in "
+            "'y ~ x + z'. Put arithmetic inside I(), as in 'I(a + b) ~ x'."
+        )
     if len(right) > MOST_COLUMNS:
         raise MixarrayError(
             f"The formula has {len(right):,} terms, and a model may have {MOST_COLUMNS:,} "
             "coefficients. Take some out."
         )
-    if len(left) != 1:
-        raise MixarrayError(
-            f"The formula {text!r} needs one response, a ~ and one sum of terms, as in "
-            "'y ~ x + z'. Put arithmetic inside I(), as in 'I(a + b) ~ x'."
-        )
-    response = _factors(left[0], text, known)
     if len(response) != 1:
         raise MixarrayError(f"The response of {text!r} must be one variable, or an I().")
     terms, offsets = [], []
@@ -111,7 +127,8 @@ def _respelt(text: str, known: Collection[str]) -> str:
         name = word["name"]
         if name is None or word["called"] or name in FUNCTIONS or keyword.iskeyword(name):
             return word[0]
-        return find_name(name, known) or name
+        found = find_name(name, known) or name
+        return f"`{found}`" if keyword.iskeyword(found) else found
 
     return _WORD.sub(spelling, text)
 

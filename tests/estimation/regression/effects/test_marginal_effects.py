@@ -179,3 +179,11 @@ def test_plot_has_a_line_for_each_level():
     found = mx.predict(levels_data(), "y ~ x", family="ordinal", at={"x": [1, -1, 0]})
     lines = [each for each in mx.plot.predictions(found).lines if len(each.get_xdata()) == 3]
     assert_allclose([each.get_ydata() for each in lines], mx.pool(found).estimate.sortby("x").T)
+
+
+@pytest.mark.parametrize(("term", "level"), [("C(g)", "2.0"), ("C(g, levels=[0, 2, 1])", "2")])
+@pytest.mark.parametrize("variables", ["g", {"g": [0, 2]}])
+def test_levels_are_written_as_the_coefficients_write_them(term, level, variables):
+    data = levels_data().assign(g=lambda d: d.g * 1.0)
+    assert f"{term}[T.{level}]" in mx.regress(data, f"y ~ {term}").estimand
+    assert f"g[T.{level}]" in mx.effects(data, f"y ~ {term}", variables).estimand
