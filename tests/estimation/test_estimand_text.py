@@ -161,6 +161,8 @@ def test_the_command_takes_names(run, tmp_path):
     ("estimands", "by", "message"),
     [
         ("mean(x) / y", None, "outside any estimand"),
+        ("mean(x) / `estimand #7`", None, "outside any estimand"),
+        ("2 * quantile(x, [0.1, 0.9])", None, "inside arithmetic"),
         ("mean(x) > mean(y)", None, "standard error"),
         ("round(mean(x))", None, "standard error"),
         ("mean(x) / medain(x)", None, "Did you mean 'median'"),
@@ -186,3 +188,8 @@ def test_the_command_takes_names(run, tmp_path):
 def test_bad_text_is_refused(estimands, by, message):
     with pytest.raises(mx.MixarrayError, match=message):
         mx.estimate(release(), estimands, by=by)
+
+
+def test_a_list_of_shares_is_told_from_the_same_list_in_the_column():
+    found = mx.estimate(release(), "quantile(x * (stratum in [0, 1]), [0, 1])").estimand
+    assert_array_equal(found, [f"quantile(x * (stratum in [0, 1]), {p})" for p in (0, 1)])

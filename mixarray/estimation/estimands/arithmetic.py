@@ -84,10 +84,8 @@ def _differentiate(
         case ast.Name(id=name):
             return values[name], {name: 1.0}
         case ast.UnaryOp(op=sign, operand=operand):
-            inner, factor = (
-                [_differentiate(operand, values)],
-                -1.0 if isinstance(sign, ast.USub) else 1.0,
-            )
+            inner = [_differentiate(operand, values)]
+            factor = -1.0 if isinstance(sign, ast.USub) else 1.0
             value, slopes = factor * inner[0][0], (factor,)
         case ast.BinOp(left=left, op=sign, right=right):
             inner = [_differentiate(left, values), _differentiate(right, values)]
@@ -107,11 +105,15 @@ def _differentiate(
 
 @dataclass(frozen=True)
 class Arithmetic(Estimator):
-    """A formula's estimands stand in its *slots*. Spare slots repeat the first, with no effect."""
+    """Formulas of other estimands, their `parts`.
+
+    Slot k holds the k-th part of every formula. A formula with fewer parts repeats its first in
+    the spare slots, with the derivative 0.
+    """
 
     formulas: Sequence[EstimandFormula]
     parts: Mapping[str, Estimator]
-    """Of one estimand each, under its text."""
+    """An estimator of one estimand under each text."""
     delegates = True
 
     @classmethod
@@ -216,9 +218,8 @@ class Arithmetic(Estimator):
             return self._by_slot(found["variance"])[0] * gradient[0] ** 2
         matrix, terms = found["covariance"], []
         flat = xr.Variable(matrix.dims[:-1], matrix.data.reshape(*matrix.shape[:-2], -1))
-        for (a, first), (b, second) in itertools.product(
-            zip(self._slots, gradient, strict=True), repeat=2
-        ):
+        slots = zip(self._slots, gradient, strict=True)
+        for (a, first), (b, second) in itertools.product(slots, repeat=2):
             terms.append(flat.isel({ESTIMAND: a * matrix.shape[-1] + b}) * first * second)
         return reduce(operator.add, terms)
 

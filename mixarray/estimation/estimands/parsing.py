@@ -11,6 +11,7 @@ from mixarray.core.call_text import (
     CallText,
     NamedTexts,
     called_names,
+    find_calls,
     list_items,
     named_texts,
     replace_calls,
@@ -92,10 +93,8 @@ class EstimandCall:
     ) -> tuple[str, Estimator]:
         """The text and the estimator of one level's share."""
         category = self.arguments[0]
-        name, domain = (
-            parse(category, data.variables).bare_name,
-            f", where={self.where}" if self.where else "",
-        )
+        name = parse(category, data.variables).bare_name
+        domain = f", where={self.where}" if self.where else ""
         left = quote(name) if name and not name.startswith("ntile(") else category
         column = self._in_domain(AtLevel(codes_name(category), level, len(levels)), data)
         return f"share({left} == {_literal(label)}{domain})", of_sums(MEAN, column)
@@ -106,6 +105,11 @@ class EstimandCall:
         return InDomain(column, numeric_expression(self.where, data, "where"))
 
     def _number(self, text: str, wanted: NumberArgument) -> float:
+        if text.startswith("["):
+            raise MixarrayError(
+                f"The list in {self.text!r} cannot stand inside arithmetic. Write an estimand for "
+                "each number."
+            )
         try:
             number = float(text)
         except ValueError:
@@ -122,7 +126,9 @@ class EstimandCall:
         if not (ESTIMANDS[self.kind].numbers and self.arguments[-1].startswith("[")):
             return [self]
         *first, listed = self.arguments
-        before, _, after = self.text.partition(listed)
+        # The same list may also stand inside the column before it.
+        start = self.text.index(listed, self.text.index(first[-1], len(self.kind)) + len(first[-1]))
+        before, after = self.text[:start], self.text[start + len(listed) :]
         return [
             replace(self, text=before + number + after, arguments=(*first, number))
             for number in list_items(listed)
@@ -226,6 +232,9 @@ def parse_calls(estimands: NamedTexts) -> list[EstimandText]:
 
 
 def _parse_estimand(name: str | None, text: str) -> EstimandText:
+    found = find_calls(text, ESTIMANDS)
+    if found and found[0].text == text:
+        return EstimandText(name, text, (_parse_call(found[0]),), None)
     calls: dict[str, EstimandCall] = {}
 
     def stand_in(call: CallText) -> str:
@@ -243,7 +252,8 @@ def _parse_estimand(name: str | None, text: str) -> EstimandText:
     if formula is None:
         forms = ", ".join(syntax.usage(kind) for kind, syntax in ESTIMANDS.items())
         raise MixarrayError(f"Cannot read the estimand {text!r}. Write one of {forms}.")
-    if strays := [each for each in formula.names if not each.startswith(_STAND_IN)]:
+    stand_ins = [f"{_STAND_IN}{k}" for k in range(len(calls))]
+    if strays := [each for each in formula.names if each not in stand_ins]:
         raise MixarrayError(
             f"In {text!r}, {strays[0]!r} stands outside any estimand. Put it inside one, as in "
             f"mean({quote(strays[0])})."
