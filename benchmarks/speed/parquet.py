@@ -12,11 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 IMPLICATES, CELLS, UNITS_AT_ONCE = 5, 1000, 1 << 20
 UNUSED = 20
-LAYOUTS = ("stacked", "no ids", "by unit", "hive", "wide", "unused columns", "shuffled")
+LAYOUTS = (
+    *("stacked", "no ids", "by unit", "small row groups", "parts", "hive", "a file each", "wide"),
+    *("unused columns", "text groups", "text ids", "unsorted ids", "shuffled"),
+)
 LAZY_LAYOUTS = ("stacked", "hive", "wide")
 
 
@@ -54,6 +58,10 @@ def write(folder, layout, units):
         for number in numbers:
             parts = (without("implicate", run) for run in runs(units, number))
             write_file(path / f"implicate={number}" / "part-0.parquet", parts)
+    elif layout == "a file each":
+        for number in numbers:
+            parts = (without("implicate", run) for run in runs(units, number))
+            write_file(path / f"imp{number}.parquet", parts)
     elif layout == "wide":
         write_file(path, map(side_by_side, zip(*(runs(units, k) for k in numbers), strict=True)))
     elif layout == "unused columns":
@@ -61,13 +69,28 @@ def write(folder, layout, units):
     elif layout == "stacked" and units * IMPLICATES > 5e7:
         write_file(path, stacked)
     else:
-        table = pa.concat_tables(map(pa.table, stacked))
-        if layout == "by unit":
-            table = table.take(np.arange(len(table)).reshape(IMPLICATES, -1).T.ravel())
-        elif layout == "shuffled":
-            table = table.take(np.random.default_rng(0).permutation(len(table)))
-        pq.write_table(table.drop_columns("id") if layout == "no ids" else table, path)
+        table = varied(pa.concat_tables(map(pa.table, stacked)), layout, units)
+        if layout == "parts":
+            for number, part in enumerate(np.array_split(np.arange(len(table)), 16)):
+                write_file(path / f"part.{number}.parquet", [table.slice(part[0], len(part))])
+        else:
+            pq.write_table(table, path, 30_000 if layout == "small row groups" else None)
     return path
+
+
+def varied(table, layout, units):
+    rng, rows = np.random.default_rng(0), np.arange(len(table)).reshape(IMPLICATES, units)
+    if layout in ("text ids", "text groups"):
+        name = "id" if layout == "text ids" else "g"
+        words = pc.utf8_lpad(table[name].cast(pa.string()), 9, "0")
+        return table.drop_columns(name).append_column(name, words)
+    if layout == "by unit":
+        return table.take(rows.T.ravel())
+    if layout == "unsorted ids":
+        return table.take(rows[:, rng.permutation(units)].ravel())
+    if layout == "shuffled":
+        return table.take(rng.permutation(len(table)))
+    return table.drop_columns("id") if layout == "no ids" else table
 
 
 def side_by_side(each):
@@ -89,8 +112,8 @@ def duckdb_means(path, layout):
 
     names = [f"y{k}" for k in range(1, IMPLICATES + 1)] if layout == "wide" else ["y"]
     sums = ", ".join(f"sum(w*{y}), sum(w*w*{y}), sum(w*w*{y}*{y})" for y in names)
-    keys = "g" if layout == "wide" else "implicate, g"
-    files = path / "*" / "*.parquet" if layout == "hive" else path
+    keys = {"wide": "g", "a file each": "filename, g"}.get(layout, "implicate, g")
+    files = path / "**" / "*.parquet" if path.is_dir() else path
     query = f"select sum(w), sum(w*w), {sums} from '{files}' group by {keys} order by {keys}"
     total, _, *moments = duckdb.sql(query).fetchnumpy().values()
     return (np.array(moments[::3]) / total).reshape(IMPLICATES, CELLS).mean(0)
@@ -106,7 +129,7 @@ def speed(rows=2e7, *layouts):
             ours, found = best_time(lambda p=path, each=layout: our_means(p, each), 3)
             theirs, expected = best_time(lambda p=path, each=layout: duckdb_means(p, each), 3)
         np.testing.assert_allclose(found.ravel(), expected, rtol=1e-9)
-        print(f"  {layout:<16}{ours:7.2f} s  DuckDB {theirs:5.2f} s  {theirs / ours:.2f}×")
+        print(f"  {layout:<18}{ours:7.2f} s  DuckDB {theirs:5.2f} s  {theirs / ours:.2f}×")
 
 
 def memory(*sizes):

@@ -1,11 +1,9 @@
 """Arrays from Parquet rows that need no sorting: in memory, or as Dask arrays on the files."""
 
-import math
-import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +17,7 @@ from mixarray.io.read.formats.file_columns import (
     FileColumn,
     FileTable,
     from_array,
+    from_arrow,
     in_type_of,
     joined,
 )
@@ -38,12 +37,16 @@ from mixarray.io.read.row_index import (
     gathered,
     held_keys,
     keys_of,
+    shared_text,
     stretches_of,
     unit_count,
     versions_of,
 )
 from mixarray.io.read.table_reader import TableReader
-from mixarray.io.store.dask_chunks import CHUNK_BYTES, Chunks, chunk_sizes, chunked
+from mixarray.io.store.dask_chunks import CHUNK_BYTES, ArrayOnDisk, Chunks, chunk_sizes, chunked
+from mixarray.io.store.stored_arrays import Region
+
+_Labels: TypeAlias = np.ndarray | pd.RangeIndex
 
 
 class OrderedRows:
@@ -62,10 +65,14 @@ class OrderedRows:
         count = unit_count(self.versions)
         ids = self._ids(self.versions)
         own_ids = {each.bare_name: ids[each.text] for each in self.roles.ids if each.bare_name}
-        unit = _unit_axis(ids) if ids else None
-        if unit is None and ids and not self.roles.ids_are_a_guess:
+        units, by_id = _sorted_units(ids)
+        if units is None and ids and not self.roles.ids_are_a_guess:
             raise NotInOrder
-        columns = {name: own_ids.get(name) or self._column(name) for name in self.roles.stored}
+        names = [name for name in self.roles.stored if name not in own_ids]
+        # The threads share out the columns or the spans, whichever are more.
+        apply = thread_map if len(names) > len(self.stretches) else map
+        found = own_ids | dict(zip(names, apply(self._column, names), strict=True))
+        columns = {name: found[name] for name in self.roles.stored}
 
         def rows(number: int, version: Version) -> KeyedRows:
             keys = version[0].keys.items()
@@ -81,8 +88,6 @@ class OrderedRows:
         order = np.array(kept)[grid].ravel()
         is_run = bool((np.diff(order) == 1).all())
         chosen = slice(order[0], order[-1] + 1) if is_run else order
-        is_sorted = unit is None or not (unit.codes[1:] < unit.codes[:-1]).any()
-        by_id = None if unit is None or is_sorted else np.argsort(unit.codes)
 
         def variable(column: FileColumn) -> xr.Variable:
             dims: tuple[str, ...] = (UNIT,)
@@ -92,8 +97,7 @@ class OrderedRows:
             return reduced(replace(column, values=values), dims)
 
         variables = dict(zip(columns, thread_map(variable, columns.values()), strict=True))
-        data = self._dataset(variables, axes, unit.labels if unit else np.arange(count), bool(unit))
-        return self._finished(data, conclusion, bool(unit))
+        return self._dataset(variables, axes, units, count, conclusion)
 
     def lazy(self, chunks: Chunks) -> xr.Dataset:
         """Every variable has the dims of all keys, since finding out otherwise would read it."""
@@ -121,9 +125,7 @@ class OrderedRows:
             else self._lazy_column(name, versions, tuple(axes), grid, step)
             for name in self.roles.stored
         }
-        labels = pd.RangeIndex(count) if units is None else units
-        data = self._dataset(variables, axes, labels, units is not None)
-        data = self._finished(data, conclusion, units is not None)
+        data = self._dataset(variables, axes, units, count, conclusion)
         asked = chunk_sizes(data, chunks) if isinstance(chunks, Mapping) and chunks else {}
         return chunked(data, dict.fromkeys(data.dims, -1) | asked | {UNIT: step})
 
@@ -155,36 +157,43 @@ class OrderedRows:
             raise NotInOrder
         return axes, grid
 
-    def _id(self, expression: Expression, stretch: Stretch) -> FileColumn:
+    def _id(
+        self, expression: Expression, stretch: Stretch, rows: range | None = None
+    ) -> FileColumn:
         own = self.spellings[stretch.member]
-        table = {name: stretch.span.column(own[name]) for name in expression.names}
+        table = {name: stretch.span.column(own[name], rows) for name in expression.names}
         return long.evaluated(expression, table)
 
-    def _are_twins(self, names: Iterable[str], stretch: Stretch, other: Stretch) -> bool:
+    def _have_same_bytes(self, names: Iterable[str], stretch: Stretch, other: Stretch) -> bool:
         ours, theirs = self.spellings[stretch.member], self.spellings[other.member]
         return all(
-            ours[n] == theirs[n] and stretch.span.is_twin(ours[n], other.span) for n in names
+            ours[n] == theirs[n] and stretch.span.has_same_bytes(ours[n], other.span) for n in names
         )
 
     def _ids(self, versions: Sequence[Version]) -> FileTable:
-        def read(expression: Expression) -> FileColumn:
-            attrs: dict[str, Any] = {}
+        return {each.text: self._shared_ids(each, versions) for each in self.roles.ids}
 
-            def values(stretch: Stretch) -> Iterator[np.ndarray]:
-                own = self.spellings[stretch.member]
-                name = expression.bare_name
-                for column in (
-                    stretch.span.parts(own[name]) if name else [self._id(expression, stretch)]
-                ):
-                    attrs.update(column.attrs)
-                    yield column.plain()
+    def _shared_ids(self, expression: Expression, versions: Sequence[Version]) -> FileColumn:
+        name, same_bytes = expression.bare_name, partial(self._have_same_bytes, expression.names)
+        attrs: dict[str, Any] = {}
 
-            twins = partial(self._are_twins, expression.names)
-            return from_array(gathered(versions, values, twins, must_agree=True), attrs)
+        def values(stretch: Stretch) -> Iterator[np.ndarray]:
+            own = self.spellings[stretch.member]
+            for column in (
+                stretch.span.parts(own[name]) if name else [self._id(expression, stretch)]
+            ):
+                attrs.update(column.attrs)
+                yield column.plain()
 
-        return {each.text: read(each) for each in self.roles.ids}
+        if name:
+            text = shared_text(
+                versions, lambda s: s.span.text(self.spellings[s.member][name]), same_bytes
+            )
+            if text is not None:
+                return from_arrow(name, text)
+        return from_array(gathered(versions, values, same_bytes, must_agree=True), attrs)
 
-    def _unit_labels(self, versions: Sequence[Version], count: int) -> Any:
+    def _unit_labels(self, versions: Sequence[Version], count: int) -> _Labels | None:
         """The ids in the order of the rows, or None if rows are matched by their order."""
         if not self.roles.ids:
             return None
@@ -197,7 +206,7 @@ class OrderedRows:
     def _counted(self, versions: Sequence[Version], count: int) -> pd.RangeIndex | None:
         """Ids that count up one by one take no memory."""
         expression, spans, first = self.roles.ids[0], by_span(versions), versions[0][0]
-        start = self._id(expression, first).plain()[first.rows[0]]
+        start = self._id(expression, first, range(first.rows[0], first.rows[0] + 1)).plain()[0]
 
         def check(span: RowSpan) -> None:
             values = self._id(expression, spans[span][0][1]).plain()
@@ -228,7 +237,9 @@ class OrderedRows:
                 yield column.values
 
         try:
-            return FileColumn(gathered(self.versions, numbers, partial(self._are_twins, [name])))
+            return FileColumn(
+                gathered(self.versions, numbers, partial(self._have_same_bytes, [name]))
+            )
         except NotInOrder:
             pass
         # Text, and numbers whose type differs between the spans, are given one type first.
@@ -254,8 +265,6 @@ class OrderedRows:
     def _lazy_column(
         self, name: str, versions: list[Version], dims: tuple[str, ...], grid: np.ndarray, step: Any
     ) -> xr.Variable:
-        import dask.array as da
-
         members = sorted({stretch.member for version in versions for stretch in version})
         spellings = {member: self.spellings[member][name] for member in members}
         sources = self.tables.sources
@@ -264,28 +273,29 @@ class OrderedRows:
         if (codes := self.tables.missing_codes(name)) and model.values.dtype.kind in "iu":
             model = model.with_room_for_gaps()[0]
         model = without_codes(model, codes).take(slice(0)).compacted()
-        values = _LazyColumn(spellings, codes, model, versions, grid, unit_count(versions))
-        array = da.from_array(
-            values,
-            chunks=(*grid.shape, step),
-            name=f"parquet-{uuid.uuid4().hex}",
-            fancy=False,
-            meta=np.empty((0,) * values.ndim, values.dtype),
-        )
+        read = _ColumnReader(spellings, codes, model, versions, grid)
+        on_disk = ArrayOnDisk(read, (*grid.shape, unit_count(versions)), model.plain().dtype)
+        array = on_disk.lazy((*grid.shape, step), "parquet")
         variable = exact_variable((*dims, UNIT), array, model.attrs)
         return variable.transpose(..., UNIT, YEAR) if YEAR in dims else variable
 
     def _dataset(
-        self, variables: dict[str, xr.Variable], axes: dict[str, Axis], units: Any, by_ids: bool
+        self,
+        variables: dict[str, xr.Variable],
+        axes: dict[str, Axis],
+        units: _Labels | None,
+        count: int,
+        conclusion: Conclusion,
     ) -> xr.Dataset:
+        """Without `units`, the rows were matched by their order."""
+        ids = [] if units is None else self.roles.ids
         coords: dict[str, Any] = {d: (d, axis.labels, axis.attrs) for d, axis in axes.items()}
-        data = xr.Dataset({column_key(n): v for n, v in variables.items()}, coords | {UNIT: units})
-        ids = [each.bare_name for each in self.roles.ids if by_ids]
-        return data.set_coords([column_key(name) for name in variables if name in ids])
-
-    def _finished(self, data: xr.Dataset, conclusion: Conclusion, by_ids: bool) -> xr.Dataset:
-        ids = [each.text for each in self.roles.ids if by_ids]
-        notes = long.notes_on(data, self.roles, self.tables.place, ids)
+        coords[UNIT] = pd.RangeIndex(count) if units is None else units
+        data = xr.Dataset({column_key(name): each for name, each in variables.items()}, coords)
+        data = data.set_coords(
+            [column_key(n) for n in variables if n in [i.bare_name for i in ids]]
+        )
+        notes = long.notes_on(data, self.roles, self.tables.place, [each.text for each in ids])
         return self.tables.finish(data, notes + conclusion.told())
 
 
@@ -302,47 +312,42 @@ def _is_original(stretch: Stretch, conclusion: Conclusion) -> bool:
 
 def _unit_axis(ids: FileTable) -> Axis | None:
     """None if the ids have gaps or repeat."""
-    if any(key.has_gaps() for key in ids.values()):
+    if not ids or any(key.has_gaps for key in ids.values()):
         return None
     unit = crossed([axis_of(key) for key in ids.values()])
     return unit if len(unit.labels) == len(unit.codes) else None
 
 
+def _sorted_units(ids: FileTable) -> tuple[_Labels | None, np.ndarray | None]:
+    """The sorted ids, if they can serve, and the order of the rows, if that is another."""
+    numbers = [key.values for key in ids.values() if key.levels is None]
+    if len(ids) == len(numbers) == 1 and (values := numbers[0]).dtype.kind == "i":
+        low, high = int(values[0]), int(values[-1])
+        if (values[1:] > values[:-1]).all():
+            counts_up = high - low == len(values) - 1
+            return pd.RangeIndex(low, high + 1) if counts_up else values.astype(np.int64), None
+    unit = _unit_axis(ids)
+    return (None, None) if unit is None else (unit.labels, unit.order())
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class _LazyColumn:
-    """An array over the keys and `unit` for Dask to slice. `model` has its type."""
+class _ColumnReader:
+    """Reads a region over the keys and `unit`, in the type of `model`."""
 
     spellings: dict[int, str]
     missing_codes: list[Any]
     model: FileColumn
     versions: list[Version]
     grid: np.ndarray
-    count: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.grid.shape, self.count)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.model.plain().dtype
 
     def _read(self, stretch: Stretch, rows: range) -> FileColumn:
         column = stretch.span.column(self.spellings[stretch.member], rows)
         return without_codes(in_type_of(column, self.model), self.missing_codes)
 
-    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
-        *others, along = key + (slice(None),) * (self.ndim - len(key))
-        numbers, units = np.asarray(self.grid[tuple(others)]), range(self.count)[along]
-        wanted = units if isinstance(units, range) else range(units, units + 1)
-        start, last = sorted((wanted[0], wanted[-1])) if wanted else (0, -1)
-        block = np.empty((math.prod(numbers.shape), last + 1 - start), self.dtype)
+    def __call__(self, region: Region) -> np.ndarray:
+        numbers, units = np.asarray(self.grid[region[:-1]]), region[-1]
+        block = np.empty((numbers.size, units.stop - units.start), self.model.plain().dtype)
         versions = [self.versions[number] for number in numbers.flat]
-        for number, place, column in block_of(versions, start, last + 1, self._read):
+        for number, place, column in block_of(versions, units.start, units.stop, self._read):
             block[number, place] = column.plain()
-        block = block.reshape(*numbers.shape, last + 1 - start)
-        return block[..., :: wanted.step] if isinstance(units, range) else block[..., 0]
+        return block.reshape(*numbers.shape, -1)

@@ -101,7 +101,7 @@ class _RowsOnDisk:
                 for rows in tables.batches(number, advance):
                     _append(folder / f"source{number}", rows)
                     self.count += rows.count
-                    self.ids_have_gaps |= any(key.has_gaps() for key in rows.ids.values())
+                    self.ids_have_gaps |= any(key.has_gaps for key in rows.ids.values())
                     seen, specimen = _distinct(rows), _specimen(rows)
                     if number in keys:
                         places = [source.name] * 2

@@ -14,16 +14,19 @@ from mixarray.io.store.dask_chunks import Chunks, asks_for_dask, chunk_sizes, ch
 
 # Without chunks=, the files stay on disk if the columns that are wanted would take more than this.
 MOST_EAGER_BYTES = 2**30
+# Opening a file takes time for each of its columns, so short and wide ones are read in one go.
+_LEAST_ROWS_PER_COLUMN = 500
 
 
 def read_parquet(tables: TableReader, chunks: Chunks) -> xr.Dataset:
-    rows = sum(span.count for source in tables.sources for span in source.spans() or ())
-    is_large = 8 * rows * len(tables.roles.needed) > MOST_EAGER_BYTES
+    counts = [span.count for source in tables.sources for span in source.spans() or ()]
+    is_large = 8 * sum(counts) * len(tables.roles.needed) > MOST_EAGER_BYTES
     with suppress(NotInOrder):
         if asks_for_dask(chunks) or (is_large and chunks is None):
             return OrderedRows(tables, lazy=True).lazy("auto" if chunks is None else chunks)
         is_one = len(tables.members) == 1 and not tables.members[0].labels
-        if (is_one or is_stacked(tables)) and YEAR not in tables.roles.keys:
+        is_long = max(counts, default=0) >= _LEAST_ROWS_PER_COLUMN * len(tables.names)
+        if is_long and (is_one or is_stacked(tables)) and YEAR not in tables.roles.keys:
             return OrderedRows(tables, lazy=False).in_memory()
     if not asks_for_dask(chunks):
         return tables.read()

@@ -4,13 +4,14 @@ A *version* is one combination of the keys: an implicate, or that of a nest or y
 list the same units in the same order, their rows need no sorting and can be read where they lie.
 """
 
-import threading
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from mixarray.execution.threads import thread_map
 from mixarray.io.read.formats.file_columns import FileColumn, FileTable, joined
@@ -19,6 +20,7 @@ from mixarray.io.read.layouts.long import KeyedRows, end_to_end, keyed
 from mixarray.io.read.layouts.placement import same
 from mixarray.io.read.table_reader import TableReader
 
+_Values = TypeVar("_Values", np.ndarray, pa.ChunkedArray)
 _FEW_RUNS, _MOST_RUNS = 10, 1000
 _LEAST_EXAMINED, _MOST_EXAMINED = 2000, 50_000
 
@@ -52,9 +54,9 @@ class Stretch:
         low, high = (self.first + bisect_left(self.rows, row) for row in (start, stop))
         return self.within(low, high)
 
-    def of(self, values: np.ndarray, skipped: int = 0) -> np.ndarray:
-        """Its own among the values of its span, less the first `skipped`."""
-        return values[self.rows.start - skipped :: self.rows.step][: len(self.rows)]
+    def of(self, values: _Values, skipped: int = 0) -> _Values:
+        """Its own values among those of its span, of which the first `skipped` are left out."""
+        return values[self.rows.start - skipped : self.rows[-1] + 1 - skipped : self.rows.step]
 
 
 Version = list[Stretch]
@@ -142,84 +144,112 @@ def by_span(versions: Sequence[Version]) -> dict[RowSpan, list[tuple[int, Stretc
 def gathered(
     versions: Sequence[Version],
     read: Callable[[Stretch], Iterable[np.ndarray]],
-    are_twins: Callable[[Stretch, Stretch], bool] = lambda *_: False,
+    has_same_bytes: Callable[[Stretch, Stretch], bool] = lambda *_: False,
     must_agree: bool = False,
 ) -> np.ndarray:
     """Values over (version, unit), or over `unit` alone if all versions agree.
 
-    `read` gives those of a stretch's whole span, in parts. Each part is compared with the first
-    version while it is in the cache. A span that is the twin of the first version's is not read.
+    `read` gives the values of a stretch's whole span, in parts. Each part is compared with the
+    first version while it is in the processor's cache, and is stored only if versions differ.
 
     Raises:
         NotInOrder: If the spans differ in type, or versions differ that `must_agree`.
     """
     count, spans = unit_count(versions), by_span(versions)
-    arrays: list[np.ndarray] = []
+    by_type: dict[np.dtype, np.ndarray] = {}
     agreeing: list[tuple[int, slice]] = []
-    waiting: list[tuple[int, Stretch, np.ndarray]] = []
-    lock = threading.Lock()
+    waiting: list[tuple[int, slice, np.ndarray]] = []
+    differ = False
 
-    def array(number: int, dtype: np.dtype) -> np.ndarray:
-        """0 is the first version's, and 1 that of all. Each is made when it is first needed."""
-        with lock:
-            if len(arrays) == number:
-                arrays.append(np.empty((len(versions), count) if number else count, dtype))
-        if arrays[0].dtype != dtype:
+    def room(dtype: np.dtype) -> np.ndarray:
+        # The rows that are never written take no memory.
+        if dtype not in by_type:
+            by_type.setdefault(dtype, np.empty((1 if must_agree else len(versions), count), dtype))
+        if len(by_type) > 1:
             raise NotInOrder
-        return arrays[number]
+        return by_type[dtype]
 
-    def compare(number: int, stretch: Stretch, values: np.ndarray) -> None:
-        if len(arrays) <= 1 and same(array(0, values.dtype)[stretch.units], values):
-            agreeing.append((number, stretch.units))
+    def compare(number: int, units: slice, values: np.ndarray) -> None:
+        nonlocal differ
+        if not differ and same(room(values.dtype)[0, units], values):
+            agreeing.append((number, units))
         elif must_agree:
             raise NotInOrder
         else:
-            array(1, values.dtype)[number, stretch.units] = values
+            differ, room(values.dtype)[number, units] = True, values
 
-    def parts(span: RowSpan) -> Iterator[list[tuple[int, Stretch, np.ndarray]]]:
-        at = 0
-        for values in read(spans[span][0][1]):
-            reached = ((number, s.among(at, at + len(values))) for number, s in spans[span])
-            yield [(number, s, s.of(values, at)) for number, s in reached if s.rows]
-            at += len(values)
-
-    def start(span: RowSpan) -> None:
-        low = high = spans[span][0][1].first
-        for found in parts(span):
-            for number, stretch, values in found:
-                if not number:
-                    array(0, values.dtype)[stretch.units] = values
-                    high = stretch.units.stop
-                    continue
-                # Other versions' rows can be compared at once where this span has filled the first.
-                for begin, end in ((0, low), (low, high), (high, count)):
-                    if (part := stretch.within(begin, end)).rows:
-                        own = values[part.first - stretch.first :][: len(part.rows)]
-                        if (begin, end) == (low, high):
-                            compare(number, part, own)
-                        else:
-                            waiting.append((number, part, own.copy()))
-
-    def go_on(span: RowSpan) -> None:
-        number, stretch = spans[span][0]
-        first = whole.get((stretch.first, span.count))
-        if first and len(stretch.rows) == span.count and are_twins(stretch, first):
-            agreeing.append((number, stretch.units))
+    def visit(span: RowSpan) -> None:
+        number, first = spans[span][0]
+        if number and _repeats(first, versions[0], has_same_bytes):
+            agreeing.append((number, first.units))
             return
-        for found in parts(span):
-            for each in found:
-                compare(*each)
+        # The units whose values in the first version are known to be in place.
+        low, high = (0, count) if number else (first.first, first.first)
+        at = 0
+        for part in read(first):
+            for number, whole in spans[span]:
+                if not (stretch := whole.among(at, at + len(part))).rows:
+                    continue
+                units, values = stretch.units, stretch.of(part, at)
+                if not number:
+                    room(values.dtype)[0, units], high = values, units.stop
+                elif low <= units.start and units.stop <= high:
+                    compare(number, units, values)
+                else:
+                    waiting.append((number, units, values))
+            at += len(part)
 
     leading = dict.fromkeys(stretch.span for stretch in versions[0])
-    whole = {(s.first, s.span.count): s for s in versions[0] if len(s.rows) == s.span.count}
-    thread_map(start, leading)
+    thread_map(visit, leading)
     thread_map(lambda each: compare(*each), waiting)
-    waiting.clear()
-    thread_map(go_on, [span for span in spans if span not in leading])
-    if len(arrays) > 1:
-        for number, units in [(0, slice(None)), *agreeing]:
-            arrays[1][number, units] = arrays[0][units]
-    return arrays[-1]
+    # Spans with the same units come together, while the first version's are in the cache.
+    thread_map(visit, sorted(spans.keys() - leading, key=lambda span: spans[span][0][1].first))
+    (result,) = by_type.values()
+    if differ:
+        for number, units in agreeing:
+            result[number, units] = result[0, units]
+    else:
+        result.resize(count, refcheck=False)  # Keeps the first row, without copying it.
+    return result
+
+
+def shared_text(
+    versions: Sequence[Version],
+    read: Callable[[Stretch], pa.ChunkedArray | None],
+    has_same_bytes: Callable[[Stretch, Stretch], bool],
+) -> pa.ChunkedArray | None:
+    """Text ids, which are compared without making a Python string of each. None if not all is text.
+
+    Raises:
+        NotInOrder: If the versions differ.
+    """
+    spans = by_span(versions)
+    leading = {stretch.span: stretch for stretch in versions[0]}
+    texts = dict(zip(leading, thread_map(read, leading.values()), strict=True))
+    if any(text is None for text in texts.values()):
+        return None
+    ids = pa.chunked_array([chunk for s in versions[0] for chunk in s.of(texts[s.span]).chunks])
+
+    def check(span: RowSpan) -> None:
+        number, first = spans[span][0]
+        if number and _repeats(first, versions[0], has_same_bytes):
+            return
+        text = read(first) if number else texts[span]
+        if text is None or not all(s.of(text).equals(ids[s.units]) for n, s in spans[span] if n):
+            raise NotInOrder
+
+    unit_count(versions)
+    thread_map(check, spans)
+    return ids
+
+
+def _repeats(
+    stretch: Stretch, version: Version, has_same_bytes: Callable[[Stretch, Stretch], bool]
+) -> bool:
+    """Whether the stretch is a whole span that is stored just as `version` stores those units."""
+    other = version[bisect_left(version, stretch.first + 1, key=lambda each: each.first) - 1]
+    are_whole = all(len(each.rows) == each.span.count for each in (stretch, other))
+    return are_whole and stretch.units == other.units and has_same_bytes(stretch, other)
 
 
 def block_of(

@@ -103,9 +103,7 @@ def _is_path(source: Any) -> bool:
 
 def _opened(source: Any, opener: Opener, place: str) -> Any:
     if isinstance(source, pd.DataFrame):
-        return FrameSource(
-            source, f"DataFrame {place}" if place else "the DataFrame", is_given=True
-        )
+        return FrameSource(source, f"DataFrame {place}" if place else "the DataFrame")
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, list | tuple):

@@ -251,7 +251,7 @@ class TableReader:
         gaps = Counter(dict.fromkeys(labels, 0))
         for rows in batches():
             key = rows.keys[IMPLICATE]
-            masks = (column.gaps() for column in rows.columns.values() if column.has_gaps())
+            masks = (column.gaps() for column in rows.columns.values() if column.has_gaps)
             if np.ndim(counts := sum(masks, np.int32(0))):
                 totals = pd.Series(counts).groupby(key.values).sum()
                 found_labels = replace(key, values=totals.index.to_numpy()).plain().tolist()

@@ -1,8 +1,10 @@
 """Automatic chunks: some tens of MB of units, with all their implicates and years."""
 
 import math
-from collections.abc import Hashable, Mapping
-from typing import Any, Literal
+import uuid
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,10 @@ import xarray as xr
 from mixarray.core.categories import exact_variable
 from mixarray.core.dims import IMPLICATE_DIMS, UNIT
 from mixarray.core.errors import MixarrayError, unknown
+from mixarray.io.store.stored_arrays import Region
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 CHUNK_BYTES = 32 * 2**20
 # What `chunks=` takes: "auto", a number of units, or sizes by dim. None and False ask for no Dask.
@@ -100,3 +106,43 @@ def _with_values(data: xr.Dataset, values: Mapping[Any, Any]) -> xr.Dataset:
     }
     coords = {name: variables.pop(name) for name in data.coords if name in variables}
     return data.assign_coords(coords).assign(variables)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArrayOnDisk:
+    """An array for Dask to slice. `read` gives the values in a region that is not empty."""
+
+    read: Callable[[Region], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: tuple[slice | int, ...] | slice | int) -> np.ndarray:
+        # Dask may fold a user's own slicing into the read.
+        key = key if isinstance(key, tuple) else (key,)
+        region: list[slice] = []
+        within: list[slice | int] = []
+        for index, size in zip(key + (slice(None),) * self.ndim, self.shape, strict=False):
+            wanted = range(size)[index] if isinstance(index, slice) else [index % size]
+            low, high = sorted((wanted[0], wanted[-1])) if wanted else (0, -1)
+            region.append(slice(low, high + 1))
+            within.append(slice(None, None, index.step) if isinstance(index, slice) else 0)
+        shape = [part.stop - part.start for part in region]
+        values = np.empty(shape, self.dtype) if 0 in shape else self.read(tuple(region))
+        return values[(*within, ...)]
+
+    def lazy(self, chunks: Sequence[Any], name: str, inline: bool = False) -> "da.Array":
+        """With `inline`, each task carries its own copy of this object, which must be small."""
+        import dask.array as da
+
+        return da.from_array(
+            self,
+            chunks=tuple(size or -1 for size in chunks),
+            name=f"{name}-{uuid.uuid4().hex}",
+            fancy=False,
+            meta=np.empty((0,) * self.ndim, self.dtype),
+            inline_array=inline,
+        )

@@ -1,7 +1,6 @@
 """From the arrays of an open file back to a Dataset or DataTree."""
 
 import math
-import uuid
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -117,7 +116,10 @@ def _decode_group(
         eager = sizes is None or not own_dims or "pandas" in parts[stored_name][1]
         eager |= name in indexed or (stored_name in listed and small)
         eager |= own_dims == (name,) and name not in record.get("unindexed", ())
-        data = each[()] if eager or sizes is None else _lazy(each, [sizes[d] for d in own_dims])
+        if eager or sizes is None:
+            data = each.array[()]
+        else:
+            data = each.array.lazy([sizes[dim] for dim in own_dims], "load", inline=True)
         variables[name] = _variable(name, own_dims, data, *parts[stored_name], ours)
         variables[name].encoding = _encoding(own_dims, each)
     coordinates = [names.get(name, name) for name in values if name in listed]
@@ -148,19 +150,6 @@ def _chunk_sizes(
 def _encoding(dims: tuple[Hashable, ...], values: StoredValues) -> dict[str, Any]:
     """Only the chunks. An inherited dtype or scale would round new values that xarray saves."""
     return {"preferred_chunks": dict(zip(dims, values.chunks, strict=False))}
-
-
-def _lazy(values: StoredValues, chunks: list[Any]) -> Any:
-    import dask.array as da
-
-    return da.from_array(
-        values,
-        chunks=tuple(size or -1 for size in chunks),
-        name=f"load-{uuid.uuid4().hex}",
-        fancy=False,
-        meta=np.empty((0,) * values.ndim, values.dtype),
-        inline_array=True,
-    )
 
 
 def _variable(

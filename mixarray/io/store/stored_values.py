@@ -1,4 +1,4 @@
-"""A variable in an open file, which reads and decodes the region that it is indexed with."""
+"""A variable in an open file, and how a region of it is read and decoded."""
 
 import math
 from collections import defaultdict
@@ -12,6 +12,7 @@ import numpy as np
 from mixarray.core.dims import IMPLICATE_DIMS, OBSERVATION_DIMS
 from mixarray.io.store import object_text
 from mixarray.io.store.cf_conventions import CF_ATTRIBUTES, CFDecoder
+from mixarray.io.store.dask_chunks import ArrayOnDisk
 from mixarray.io.store.disk_chunks import leading_chunks, slabs
 from mixarray.io.store.encoding import time_attrs
 from mixarray.io.store.stored_arrays import Region, StoredArray
@@ -38,28 +39,12 @@ class StoredValues:
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        # Dask may fold a user's own slicing into the read.
-        key = key if isinstance(key, tuple) else (key,)
-        key += (slice(None),) * (self.ndim - len(key))
-        region = []
-        within: list[Any] = []
-        for index, size in zip(key, self.shape, strict=True):
-            if not isinstance(index, slice):
-                region.append(slice(index % size, index % size + 1))
-                within.append(0)
-                continue
-            wanted = range(size)[index]
-            low, high = sorted((wanted[0], wanted[-1])) if wanted else (0, -1)
-            region.append(slice(low, high + 1))
-            within.append(slice(None, None, wanted.step))
-        return self._decoded(tuple(region))[(*within, ...)]
+    @property
+    def array(self) -> ArrayOnDisk:
+        return ArrayOnDisk(self._decoded, self.shape, self.dtype)
 
     def _decoded(self, region: Region) -> np.ndarray:
-        shape = tuple(part.stop - part.start for part in region)
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        values = self.read(region) if self.width is None else self._characters(region, shape)
+        values = self.read(region) if self.width is None else self._characters(region)
         if self.read_kinds is not None:
             values = object_text.restore(values.astype(object, copy=False), self.read_kinds(region))
         if self.decode is not None:
@@ -68,7 +53,8 @@ class StoredValues:
             return values.astype(np.int64, copy=False).view(self.dtype)
         return values.astype(self.dtype, copy=False)
 
-    def _characters(self, region: Region, shape: tuple[int, ...]) -> np.ndarray:
+    def _characters(self, region: Region) -> np.ndarray:
+        shape = tuple(part.stop - part.start for part in region)
         values = np.empty(shape, object)
         rows = max(_CHARACTERS_AT_ONCE // max(self.width or 1, 1), 1)
         for slab in slabs(shape, leading_chunks(shape, rows)):

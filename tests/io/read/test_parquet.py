@@ -29,6 +29,7 @@ def small_spans():
         patch.setattr(parquet, "_LEAST_SPAN_ROWS", 20)
         patch.setattr(parquet, "_MOST_LAZY_SPAN_ROWS", 70)
         patch.setattr(parquet, "_ROWS_DECODED_AT_ONCE", 16)
+        patch.setattr(parquet_reader, "_LEAST_ROWS_PER_COLUMN", 0)
         yield
 
 

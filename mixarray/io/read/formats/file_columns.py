@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ class FileColumn:
     def gaps(self) -> np.ndarray:
         return pd.isna(self.values) if self.levels is None else self.values < 0
 
+    @cached_property
     def has_gaps(self) -> bool:
         kind = self.values.dtype.kind
         if kind == "f" and self.values.size:
@@ -124,12 +126,21 @@ def from_series(series: pd.Series) -> FileColumn:
         raise _not_flat(series.name) from None
 
 
+def is_arrow_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def from_coded_arrow(array: pa.ChunkedArray) -> FileColumn:
+    """Text that Arrow holds as codes only to save room, and not because it is a category."""
+    coded = array.combine_chunks()
+    levels = text_levels(coded.dictionary.to_numpy(zero_copy_only=False))
+    return FileColumn(coded.indices.fill_null(-1).to_numpy(), {}, levels)
+
+
 def from_arrow(name: str, array: pa.ChunkedArray) -> FileColumn:
     kind = array.type
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        encoded = array.dictionary_encode().combine_chunks()
-        levels = text_levels(encoded.dictionary.to_numpy(zero_copy_only=False))
-        return FileColumn(encoded.indices.fill_null(-1).to_numpy(), {}, levels)
+    if is_arrow_text(kind):
+        return from_coded_arrow(array.dictionary_encode())
     if pa.types.is_nested(kind):
         raise _not_flat(name)
     if pa.types.is_null(kind) or pa.types.is_decimal(kind):
@@ -274,7 +285,7 @@ def in_type_of(column: FileColumn, model: FileColumn) -> FileColumn:
         return replace(model, values=np.full(len(column.values), gap, model.values.dtype))
     if model.levels is not None:
         return _as_digits(column)
-    if model.values.dtype.kind in "biu" and column.has_gaps():
+    if model.values.dtype.kind in "biu" and column.has_gaps:
         raise MixarrayError(
             "A column has gaps, though the statistics in its file say that it has none. Write the "
             "file again with another program."

@@ -17,7 +17,9 @@ from mixarray.io.read.formats.file_columns import (
     FileTable,
     extremes,
     from_arrow,
+    from_coded_arrow,
     in_type_of,
+    is_arrow_text,
 )
 from mixarray.io.read.formats.table_source import (
     BATCH_VALUES,
@@ -31,14 +33,19 @@ from mixarray.io.urls import Location, Url
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
 # Small row groups are read together, and a lazy array reads huge ones in parts.
 _LEAST_SPAN_ROWS, _MOST_LAZY_SPAN_ROWS = 1 << 18, 1 << 22
-_ROWS_DECODED_AT_ONCE = 1 << 19
+_ROWS_DECODED_AT_ONCE = 1 << 17
 _BYTES_COMPARED_AT_ONCE = 1 << 17
 
 
 @contextmanager
 def _opened(
-    path: Location, name: str, footer: pq.FileMetaData | None, streaming: bool = False
+    path: Location,
+    name: str,
+    footer: pq.FileMetaData | None,
+    streaming: bool = False,
+    coded: Sequence[str] = (),
 ) -> Iterator[pq.ParquetFile]:
+    """The columns in `coded` are read as codes into their distinct values."""
     is_remote = isinstance(path, Url)
     buffer = (1 << 22 if is_remote else 1 << 17) if streaming else 0
     with ExitStack() as stack:
@@ -50,6 +57,7 @@ def _opened(
                     file,
                     metadata=footer,
                     coerce_int96_timestamp_unit="us",
+                    read_dictionary=list(coded),
                     buffer_size=buffer,
                     pre_buffer=False,
                 )
@@ -77,17 +85,31 @@ class ParquetSource(TableSource):
         self.names = clean_names(stored, name)
         self.stored = dict(zip(self.names, stored, strict=True))
         self.rows = self.footer.num_rows
+        self.coded = {name for name in self.names if self._is_coded_text(name)}
+
+    def _is_coded_text(self, name: str) -> bool:
+        """Whether the file has codes for the text, which written out takes over 4 bytes a row."""
+        if not (self.rows and is_arrow_text(self._type(name))):
+            return False
+        chunks = self.chunks(name, range(1))
+        return any(chunk.total_uncompressed_size < 4 * chunk.num_values for chunk in chunks)
+
+    def _type(self, name: str) -> pa.DataType:
+        return self.schema.field(self.stored[name]).type
+
+    def column(self, name: str, array: pa.ChunkedArray) -> FileColumn:
+        return from_coded_arrow(array) if name in self.coded else from_arrow(name, array)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"footer": None, "schema": None}
 
     @contextmanager
-    def opened(self, streaming: bool = False) -> Iterator[pq.ParquetFile]:
-        footer = self.footer
+    def opened(self, names: Sequence[str], streaming: bool = False) -> Iterator[pq.ParquetFile]:
+        footer, coded = self.footer, [self.stored[name] for name in names if name in self.coded]
         if self.stamp is not None:
             self.stamp.check()
             footer = footer or _footer(self.stamp)
-        with _opened(self.path, self.name, footer, streaming) as file:
+        with _opened(self.path, self.name, footer, streaming, coded) as file:
             yield file
 
     def read(self, names: Sequence[str]) -> FileTable:
@@ -107,18 +129,18 @@ class ParquetSource(TableSource):
         thread_map(fill, [(name, number) for name in filled for number in range(len(spans))])
         table = {name: FileColumn(values) for name, values in filled.items()}
         if others := [name for name in names if name not in filled]:
-            with self.opened() as file:
+            with self.opened(others) as file:
                 table |= self._table(file.read([self.stored[name] for name in others]), others)
         return {name: table[name] for name in names}
 
     def batches(self, names: Sequence[str]) -> Iterator[tuple[FileTable, float]]:
         stored = [self.stored[name] for name in names]
-        with self.opened(streaming=True) as file:
+        with self.opened(names, streaming=True) as file:
             for batch in file.iter_batches(max(1, BATCH_VALUES // len(names)), columns=stored):
                 yield self._table(pa.table(batch), names), len(batch) / self.rows
 
     def _table(self, table: pa.Table, names: Sequence[str]) -> FileTable:
-        columns = thread_map(lambda name: from_arrow(name, table[self.stored[name]]), names)
+        columns = thread_map(lambda name: self.column(name, table[self.stored[name]]), names)
         return dict(zip(names, columns, strict=True))
 
     def spans(self, lazy: bool = False) -> list[RowSpan] | None:
@@ -143,47 +165,49 @@ class ParquetSource(TableSource):
         return spans
 
     def specimens(self, name: str) -> list[FileColumn]:
-        kind = self.schema.field(self.stored[name]).type
+        kind = self._type(name)
         told: list[object] | None
         if pa.types.is_floating(kind):
             told = [0.0] if kind != pa.float16() else None
-        elif pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        elif is_arrow_text(kind):
             told = ["text"]
         elif pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_null(kind):
             told = [None]
         else:
-            told = self._ends(name)
+            told = self.ends(name)
         if told is None:
             return thread_map(lambda span: extremes(span.column(name)), self._spans(lazy=True))
         return [from_arrow(name, pa.chunked_array([told], kind))]
 
-    def place_of(self, name: str) -> int | None:
-        """The column's number in the footer, where a column of records would count as several."""
-        is_flat = self.footer.num_columns == len(self.schema) and name in self.stored
-        return self.schema.get_field_index(self.stored[name]) if is_flat else None
+    def chunks(self, name: str, groups: range) -> list[pq.ColumnChunkMetaData]:
+        """What the footer says of a column in these row groups."""
+        # A column of records counts as several there, which hides the places of the others.
+        if self.footer.num_columns != len(self.schema):
+            return []
+        place = self.schema.get_field_index(self.stored[name])
+        return [self.footer.row_group(group).column(place) for group in groups]
 
-    def _ends(self, name: str) -> list[Any] | None:
+    def ends(self, name: str, groups: range | None = None) -> list[int | None] | None:
         """The least and greatest of whole numbers, and None for gaps, if the footer has them."""
-        kind = self.schema.field(self.stored[name]).type
+        kind = self._type(name)
         if not (pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
             return None
-        if (place := self.place_of(name)) is None:
-            return None
+        chunks = self.chunks(name, groups or range(self.footer.num_row_groups))
         ends, gaps = [], 0
-        for group in map(self.footer.row_group, range(self.footer.num_row_groups)):
-            told = group.column(place).statistics
+        for chunk in chunks:
+            told = chunk.statistics
             if told is None or not told.has_null_count:
                 return None
-            if not told.has_min_max and told.null_count < group.num_rows:
+            if not told.has_min_max and told.null_count < chunk.num_values:
                 return None
             ends += [told.min, told.max] if told.has_min_max else []
             gaps += told.null_count
-        return [*([min(ends), max(ends)] if ends else []), *([None] if gaps else [])]
+        return [*([min(ends), max(ends)] if ends else []), *([None] if gaps else [])] or None
 
     def _empty_numbers(self, name: str) -> np.ndarray | None:
         """Room for a column of numbers whose type the footer settles."""
-        kind = self.schema.field(self.stored[name]).type
-        if kind not in (pa.float32(), pa.float64()) and self._ends(name) is None:
+        kind = self._type(name)
+        if kind not in (pa.float32(), pa.float64()) and self.ends(name) is None:
             return None
         (specimen,) = self.specimens(name)
         return np.empty(self.rows, specimen.values.dtype) if specimen.levels is None else None
@@ -200,33 +224,44 @@ class _RowGroups(RowSpan):
     count: int
 
     def column(self, name: str, rows: range | None = None) -> FileColumn:
+        return self.source.column(name, self._array(name, rows))
+
+    def text(self, name: str) -> pa.ChunkedArray | None:
+        is_text = is_arrow_text(self.source.schema.field(self.source.stored[name]).type)
+        return self._array(name, None).cast(pa.large_string()) if is_text else None
+
+    def _array(self, name: str, rows: range | None) -> pa.ChunkedArray:
         stored, rows = self.source.stored[name], range(self.count) if rows is None else rows
         start, stop = self.skip + rows.start, self.skip + rows.stop
         if stop - start == self.total:
-            with self.source.opened() as file:
-                table = file.read_row_groups(self.groups, [stored], use_threads=False)
-            return from_arrow(name, table[stored])
+            with self.source.opened([name]) as file:
+                return file.read_row_groups(self.groups, [stored], use_threads=False)[stored]
         parts, at = [], 0
-        with self.source.opened(streaming=True) as file:
-            size = min(_ROWS_DECODED_AT_ONCE, stop)
+        for part in self._decoded(name, min(_ROWS_DECODED_AT_ONCE, stop)):
+            if at + len(part) > start:
+                parts.append(part[max(start - at, 0) : stop - at])
+            if (at := at + len(part)) >= stop:
+                break
+        return pa.chunked_array(parts)
+
+    def _decoded(self, name: str, size: int) -> Iterator[pa.Array]:
+        stored = self.source.stored[name]
+        with self.source.opened([name], streaming=True) as file:
             for batch in file.iter_batches(size, self.groups, [stored], use_threads=False):
-                if at + len(batch) > start:
-                    parts.append(batch[stored][max(start - at, 0) : stop - at])
-                if (at := at + len(batch)) >= stop:
-                    break
-        return from_arrow(name, pa.chunked_array(parts))
+                yield batch[stored]
 
     def parts(self, name: str) -> Iterator[FileColumn]:
         if self.count < self.total:
             yield self.column(name)
             return
-        stored = self.source.stored[name]
-        with self.source.opened(streaming=True) as file:
-            size = _ROWS_DECODED_AT_ONCE
-            for batch in file.iter_batches(size, self.groups, [stored], use_threads=False):
-                yield from_arrow(name, pa.chunked_array([batch[stored]]))
+        for part in self._decoded(name, _ROWS_DECODED_AT_ONCE):
+            yield self.source.column(name, pa.chunked_array([part]))
 
-    def is_twin(self, name: str, other: RowSpan) -> bool:
+    def is_constant(self, name: str) -> bool:
+        ends = self.source.ends(name, self.groups)
+        return ends is not None and len(set(ends)) == 1
+
+    def has_same_bytes(self, name: str, other: RowSpan) -> bool:
         """Implicates that were written one by one hold the very same bytes where they agree."""
         if not isinstance(other, _RowGroups):
             return False
@@ -245,10 +280,11 @@ class _RowGroups(RowSpan):
 
     def _stored(self, name: str) -> tuple[list[Any], list[tuple[int, int]]] | None:
         """What gives a local column's bytes their meaning, and their starts and lengths."""
-        source, place = self.source, self.source.place_of(name)
-        if place is None or isinstance(source.path, Url) or self.count < self.total:
+        source = self.source
+        chunks = source.chunks(name, self.groups) if name in source.stored else []
+        if not chunks or isinstance(source.path, Url) or self.count < self.total:
             return None
-        chunks = [source.footer.row_group(group).column(place) for group in self.groups]
+        place = source.schema.get_field_index(source.stored[name])
         meaning = [source.schema.field(place), source.footer.schema.column(place)]
         meaning += [(c.compression, c.num_values, c.total_compressed_size) for c in chunks]
         starts = [c.dictionary_page_offset or c.data_page_offset for c in chunks]

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixarray.core.errors import MixarrayError
 from mixarray.core.names import find_name
@@ -64,12 +64,16 @@ class _PartitionSpan(RowSpan):
     def parts(self, name: str) -> Iterator[FileColumn]:
         return super().parts(name) if name in self.constants else self.span.parts(name)
 
-    def is_twin(self, name: str, other: RowSpan) -> bool:
-        is_stored = isinstance(other, _PartitionSpan) and name not in self.constants
-        return is_stored and self.span.is_twin(name, cast("_PartitionSpan", other).span)
+    def text(self, name: str) -> pa.ChunkedArray | None:
+        return None if name in self.constants else self.span.text(name)
+
+    def has_same_bytes(self, name: str, other: RowSpan) -> bool:
+        if not isinstance(other, _PartitionSpan) or name in self.constants:
+            return False
+        return self.span.has_same_bytes(name, other.span)
 
     def is_constant(self, name: str) -> bool:
-        return name in self.constants
+        return name in self.constants or self.span.is_constant(name)
 
 
 class JoinedSource(TableSource):

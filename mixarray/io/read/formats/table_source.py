@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixarray.core.arguments import as_list, check_choice, check_count
 from mixarray.core.errors import MixarrayError, listing, unknown
@@ -106,7 +107,11 @@ class RowSpan(ABC):
         """The column in pieces that fit in the processor's cache, where that is faster."""
         yield self.column(name)
 
-    def is_twin(self, name: str, other: "RowSpan") -> bool:
+    def text(self, name: str) -> pa.ChunkedArray | None:
+        """The column as Arrow holds it, if it is plain text."""
+        return None
+
+    def has_same_bytes(self, name: str, other: "RowSpan") -> bool:
         """Whether the other is known, without decoding either, to hold the same values."""
         return False
 
@@ -144,29 +149,20 @@ class TableSource(ABC):
 
 
 class FrameSource(TableSource):
-    """A DataFrame, and the attributes of its columns. Named index levels count as columns."""
+    """A DataFrame. Named index levels count as columns."""
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        name: str,
-        attrs: Mapping[str, dict[str, Any]] | None = None,
-        is_given: bool = False,
-    ) -> None:
-        self.is_given = is_given
+    is_given = True
+
+    def __init__(self, frame: pd.DataFrame, name: str) -> None:
         named = [level for level in frame.index.names if level and level not in frame.columns]
-        self.frame = frame.reset_index(named) if named else frame
-        self.name, self.attrs = name, attrs or {}
+        self.frame, self.name = frame.reset_index(named) if named else frame, name
         self.names = clean_names(self.frame.columns, name)
 
     def read(self, names: Sequence[str]) -> FileTable:
         places = {name: place for place, name in enumerate(self.names)}
         table = {name: from_series(self.frame.iloc[:, places[name]]) for name in names}
         # Read-only, so that whoever keeps the values copies them and the DataFrame stays as it is.
-        return {
-            name: replace(c, values=_read_only(c.values), attrs=c.attrs | self.attrs.get(name, {}))
-            for name, c in table.items()
-        }
+        return {name: replace(c, values=_read_only(c.values)) for name, c in table.items()}
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

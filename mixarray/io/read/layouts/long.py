@@ -223,7 +223,7 @@ def with_ids(data: xr.Dataset, ids: FileTable, unit: Axis, roles: ColumnRoles) -
 
 def _grid(rows: KeyedRows, roles: ColumnRoles, place: str) -> tuple[Placement, FileTable]:
     """The grid, and the ids that it was built on."""
-    usable = rows.ids and not any(key.has_gaps() for key in rows.ids.values())
+    usable = rows.ids and not any(key.has_gaps for key in rows.ids.values())
     is_stacked = usable and len(rows.ids) == 1 and list(rows.keys) == [IMPLICATE]
     if is_stacked and (grid := stacked_grid(rows.keys[IMPLICATE], *rows.ids.values())):
         return grid, rows.ids

@@ -30,6 +30,16 @@ class Axis:
     labels: np.ndarray
     attrs: Mapping[str, Any] | None = None
 
+    def order(self) -> np.ndarray | None:
+        """Where each label has one row: the rows in the labels' order, or None if they are so."""
+        return _inverse(self.codes) if (self.codes[1:] < self.codes[:-1]).any() else None
+
+
+def _inverse(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty(len(permutation), np.int64)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
 
 class RepeatedRows(Exception):
     """The `rows` claim a place that an earlier row has."""
@@ -55,9 +65,7 @@ def axis_of(key: FileColumn) -> Axis:
             order = np.argsort(pd.Index(categories).get_indexer(words))
         else:
             order = pc.sort_indices(pa.array(words, pa.large_string())).to_numpy()
-        ranks = np.empty(len(order), np.int64)
-        ranks[order] = np.arange(len(order))
-        return Axis(ranks[used.codes], words[order])
+        return Axis(_inverse(order)[used.codes], words[order])
     values = key.values if key.values.dtype.kind == "i" else whole_if_possible(key.values)
     if values.dtype.kind == "i":
         return _integer_axis(values)
@@ -207,17 +215,14 @@ class _StackedPlacement(Placement):
         self.axes, self.dims, self.present = axes, tuple(axes), None
         self.shape = tuple(len(axis.labels) for axis in axes.values())
         self.size = math.prod(self.shape)
-        self.orders = {
-            dim: np.argsort(axis.codes)
-            for dim, axis in axes.items()
-            if (axis.codes[1:] < axis.codes[:-1]).any()
-        }
+        self.orders = {dim: axis.order() for dim, axis in axes.items()}
 
     def variable(self, column: FileColumn) -> xr.Variable:
         variable = reduced(replace(column, values=column.values.reshape(self.shape)), self.dims)
         values = variable.values
         for axis, dim in enumerate(variable.dims):
-            values = values.take(self.orders[str(dim)], axis) if dim in self.orders else values
+            if (order := self.orders[str(dim)]) is not None:
+                values = values.take(order, axis)
         return exact_variable(variable.dims, values, column.attrs)
 
 
