@@ -18,7 +18,7 @@ from tests.estimation.plain import release
 from tests.estimation.test_seam import assert_same_numbers
 
 UNITS = 300
-NARROW = ["mean(x)", "total(fixed)", "ratio(x, y)", "sd(x)", "mean(y)"]
+NARROW = ["mean(x)", "total(fixed)", "ratio(x, y)", "sd(x)", "mean(y)", "correlation(x, y)"]
 ORDERS = ["sorted", "adjacent", "repeated in strata", "text", "scattered"]
 DESIGNS = [
     mx.Design("w", cluster="home"),
@@ -66,16 +66,19 @@ def large(monkeypatch):
     st.sampled_from(DESIGNS),
     st.sampled_from([None, "g", "h"]),
     st.sampled_from([None, "y > 2", "area > 5"]),
-    st.sampled_from([NARROW, NARROW, ["correlation(x, y)", "median(x)"]]),
+    st.sampled_from([NARROW, NARROW, ["share(floor(x))", "median(x)"]]),
     st.sampled_from([None, None, 64]),
 )
 @example("scattered", DESIGNS[1], "g", None, NARROW, 64)
 @example("sorted", DESIGNS[2], "h", None, NARROW, 64)
 @example("sorted", DESIGNS[1], "g", "area > 5", NARROW, None)
+@example("sorted", DESIGNS[2], "g", None, ["share(floor(y))"], 64)
+@example("scattered", DESIGNS[3], "g", None, NARROW, None)
 @example("adjacent", DESIGNS[0], None, "area > 99", NARROW, None)
 def test_estimates(order, design, by, where, estimands, chunk):
     data, call = households(order), {"by": by, "where": where, "design": design}
-    estimands = estimands if design.weight == "patchy" else [*estimands, "mean(full)", "count()"]
+    if design.weight != "patchy":
+        estimands = [*estimands, "mean(full)", "count()", "share(h)", "share(g)"]
     expected = mx.estimate(data, estimands, **call)
     with pytest.MonkeyPatch.context() as patch:
         as_if_large(patch)

@@ -9,54 +9,66 @@ from mixarray.kernels.estimation import cluster_sums, numbering, replicate_runs
 from mixarray.kernels.estimation.two_column_sums import add_two_columns
 from tests.kernels.test_estimation_kernels import GROUPS, SIZES, draw, flat, plain_rows
 
-
-def number(code, run):
-    pairs, cell, of_run = np.empty((3, len(code)), np.int32)
-    count = cluster_sums.number_pairs(pairs, cell, of_run, GROUPS, read_only(code), read_only(run))
-    return pairs, cell[:count], of_run[:count]
-
-
-@pytest.mark.parametrize("size", SIZES)
-def test_pairs_are_numbered_as_they_appear(size):
-    code, run = draw(size)[2], np.arange(size, dtype=np.int32) // 5
-    pairs, cell, of_run = number(code, run)
-    expected = list(dict.fromkeys(zip(code[code >= 0], run[code >= 0], strict=True)))
-    assert list(zip(cell, of_run, strict=True)) == expected
-    assert_array_equal(np.append(cell, -1)[pairs], code)
-    assert_array_equal(of_run[pairs[code >= 0]], run[code >= 0])
+SIZE, STRATUM_SIZE = 2500, 20
+# Clusters of five in strata of four. The first stratum is open, and has rows of its own.
+IS_CLOSED = np.arange(SIZE // STRATUM_SIZE) > 0
+RUNS = cluster_sums.StratumRuns(
+    np.arange(0, SIZE + 1, 5),
+    np.arange(0, SIZE // 5 + 1, 4),
+    GROUPS,
+    2,
+    IS_CLOSED.astype(np.int32),
+    read_only(1.5 * IS_CLOSED),
+    read_only(0.25 * IS_CLOSED),
+)
 
 
-@pytest.mark.parametrize("kind", ["ratio", "square", "side by side"])
-def test_squares_of_clusters(kind):
-    x, w, code = draw(2500, 6, gaps=0 if kind == "side by side" else 0.2)
-    pairs, cell, cluster = number(code, np.arange(2500, dtype=np.int32) // 5)
-    slot, cell_of_slot, stratum = number(cell, cluster // 4)
-    width = 8 if kind == "side by side" else 4
-    totals, shifts = np.zeros(len(cell) * width), np.full((GROUPS, width), np.nan)
-    if width == 8:
-        cluster_sums.add_pairs_side_by_side(totals, shifts, *flat(x, 6), w, code, pairs)
-    else:
-        x = read_only(x[[0, 0] if kind == "square" else [0, 1]])
-        cluster_sums.add_pairs(totals, shifts, *x, kind == "square", w, code, pairs)
-    d = x.T - shifts[code, 2:]
-    d[:, 1] = d[:, 0] ** 2 if kind == "square" else d[:, 1]
-    counts, t = (code >= 0) & (w != 0) & ~np.isnan(x).any(0), np.zeros((len(cell), width))
-    np.add.at(t, pairs[counts], np.c_[np.ones(2500), w, w[:, None] * d][counts])
-    assert_allclose(totals.reshape(t.shape), t, atol=1e-9)
+def plain_products(terms, counted, is_closed):
+    """Σt, Σtt' (for closed strata, centred and scaled) and the number of clusters."""
+    t = np.where(counted[:, None], terms, 0).reshape(-1, 4, 5, terms.shape[1]).sum(2)
+    t = t[is_closed == IS_CLOSED]
+    own = np.sqrt(1.5) * (t - t.mean(1, keepdims=True)) if is_closed else t
+    return t.sum((0, 1)), np.einsum("hia,hib->ab", own, own), np.count_nonzero(t[..., 0])
 
-    factors = np.full(len(stratum), 1.5), np.full(len(stratum), 0.25)
-    slots = cluster_sums.Slots(slot, cell_of_slot, *factors, np.diff(stratum, prepend=0) > 0)
-    rows, clusters = np.zeros((GROUPS, 4, width)), np.zeros(GROUPS)
-    sums = np.zeros((cluster_sums.SLOTS_AT_ONCE + GROUPS) * 4 * width)
-    cluster_sums.add_squares(rows.reshape(-1), clusters, sums, totals, slots, (0.0,) * width)
-    assert not sums.any() and not totals.any()
-    assert_array_equal(clusters, np.bincount(cell, t[:, 0] > 0))
-    for group in range(GROUPS):
-        own, of_slots = t[cell == group], np.zeros((len(stratum), width))
-        np.add.at(of_slots, slot[cell == group], own)
-        matrix = 1.5 * (own.T @ own - 0.25 * of_slots.T @ of_slots)
-        assert_allclose(rows[group, :3], [own.sum(0), matrix[1], matrix.diagonal()], atol=1e-7)
-        assert width == 8 or np.isclose(rows[group, 3, 2], matrix[2, 3])
+
+@pytest.mark.parametrize(
+    ("kind", "features"), [("VERSIONS", 2), ("SQUARES", 3), ("TWO_COLUMNS", 3), ("TWO_COLUMNS", 6)]
+)
+def test_squares_of_clusters(kind, features):
+    x, w, code = draw(SIZE, 6, gaps=0 if kind == "VERSIONS" else 0.2)
+    x = read_only(x[{"VERSIONS": range(6), "SQUARES": [0] * 6}.get(kind, [0, 1] * 3)])
+    width = 4 if features == 3 else 8
+    running, clusters = np.zeros((2 * GROUPS, 2, width)), np.zeros(2 * GROUPS)
+    sums = np.zeros((2, 2 * GROUPS, 1 + features, width))
+    inputs = tuple(x), getattr(cluster_sums, kind), w, code, RUNS, (0.0,) * width
+    cluster_sums.add_clusters(running, *sums, clusters, *inputs)
+    for row in range(2 * GROUPS):
+        cell, is_closed = divmod(row, 2)
+        a, b = x[:2] - running[row, 0, 2:4, None]
+        d = {"VERSIONS": x[: width - 2] - running[row, 0, 2:, None], "SQUARES": [a, a * a]}
+        d = d.get(kind, [a, b, a * a, a * b, b * b, 0 * a][: width - 2])
+        terms = np.array([np.ones(SIZE), w, *(w * each for each in d)]).T
+        counted = (code == cell) & (w != 0) & ~np.isnan(x).any(0)
+        totals, products, count = plain_products(terms, counted, is_closed)
+        last = [products.diagonal()] if kind == "VERSIONS" else products[2 : 1 + features]
+        assert_allclose(sums[is_closed, row], [totals, products[1], *last], atol=1e-6)
+        assert clusters[row] == count and not sums[1 - is_closed, row].any()
+
+
+def test_squares_of_clusters_by_level():
+    _, w, cell = draw(SIZE)
+    level = np.random.default_rng(1).integers(3, size=SIZE)
+    code = read_only(np.where(cell < 0, -1, 3 * cell + level), np.int32)
+    parent = np.arange(2 * GROUPS, dtype=np.uint32).reshape(-1, 1, 2).repeat(3, 1).ravel()
+    rows = np.zeros((6 * GROUPS, 8))
+    cluster_sums.add_level_clusters(rows, parent, w, code, RUNS)
+    for group, is_closed in np.ndindex(GROUPS, 2):
+        at, own = level == np.arange(3)[:, None], rows.reshape(GROUPS, 3, 2, 8)[group, :, is_closed]
+        terms = np.array([w, *at, *(w * at)]).T
+        totals, products, count = plain_products(terms, (cell == group) & (w != 0), is_closed)
+        expected = [totals[1:4], totals[4:], products[0, 4:], products.diagonal()[4:]]
+        assert_allclose(own.T[[0, 2, 3, 4]], expected, atol=1e-8)
+        assert own[:, cluster_sums.CLUSTERS].sum() == count
 
 
 @pytest.mark.parametrize(("columns", "features"), [(1, 3), (2, 3), (2, 6)])

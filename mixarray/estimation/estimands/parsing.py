@@ -31,8 +31,7 @@ from mixarray.estimation.estimands.ntiles import within_expressions
 from mixarray.estimation.sample.design_inputs import numeric_expression
 from mixarray.estimation.sample.levels import Levels
 from mixarray.estimation.sample.sample import Column, Observations, Value
-from mixarray.estimation.sums.level_shares import AtLevel
-from mixarray.estimation.sums.statistics import MEAN, TOTAL
+from mixarray.estimation.sums.statistics import MEAN, TOTAL, AtLevel
 from mixarray.estimation.variance.estimator import Estimator
 from mixarray.execution.blocks import internal_name
 

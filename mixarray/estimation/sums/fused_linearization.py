@@ -18,7 +18,7 @@ from mixarray.estimation.sums.bundles import (
     version_sums,
     weight_sums,
 )
-from mixarray.estimation.sums.cluster_squares import ClusterSquares, is_narrow
+from mixarray.estimation.sums.cluster_squares import cluster_squares, fits_kernel
 from mixarray.estimation.sums.statistics import StatisticOf
 from mixarray.estimation.sums.summation import Finished, PartialSums, Summation, point_estimates
 from mixarray.estimation.variance.strata import (
@@ -56,7 +56,7 @@ class FusedLinearization(Summation):
             self.stages.by_unit and plan.one_year_a_cell
         )
         self.is_tuned = isinstance(self.stages.clusters, WholeClusters) and all(
-            map(is_narrow, self.bundles)
+            map(fits_kernel, self.bundles)
         )
         # The other choices ask which strata each cell reaches.
         design = plan.design
@@ -88,15 +88,15 @@ class FusedLinearization(Summation):
         units = sampling_units(observations, self.stages)
         counts = StratumCounts.of(observations, self.stages, units)
         if not self.sums_units:
-            groups = units.clusters if self.are_numbered else units.strata
+            groups = units.groups() if self.are_numbered else units.strata
             sums = self.sums(observations, *keyed(observations, groups, self.groups_in_cell))
             return replace(sums, counts=counts)
         if self.is_tuned:
             known = counts if self.closes_strata else None
-            squares = ClusterSquares(observations, units, self.strata, known)
-            return PartialSums(squares.keys, list(map(squares.rows, self.bundles)), counts)
+            keys, states = cluster_squares(observations, units, self.bundles, self.strata, known)
+            return PartialSums(keys, states, counts)
         assert units.stratum_of_cluster is not None
-        keys, codes = keyed(observations, units.clusters, len(units.stratum_of_cluster))
+        keys, codes = keyed(observations, units.groups(), len(units.stratum_of_cluster))
         rows = (block.rows(codes, np.int32), observations.weight_rows)
         states = [b.sums(observations, b.bare, len(keys), *rows) for b in self.bundles]
         sums = PartialSums(keys, states, counts)

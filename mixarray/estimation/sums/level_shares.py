@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mixarray.estimation.sample.levels import Coding
-from mixarray.estimation.sample.sample import Observations, SamplePlan
+from mixarray.estimation.sample.sample import SamplePlan
 from mixarray.estimation.sample.value_codes import crossed
 from mixarray.estimation.sums.bundles import Bundle
-from mixarray.estimation.sums.statistics import MEAN, TOTAL, StatisticOf
+from mixarray.estimation.sums.statistics import TOTAL, AtLevel, LevelCount, StatisticOf
 from mixarray.estimation.sums.summation import PartialSums, Summation
 from mixarray.estimation.variance.strata import key_array
 from mixarray.execution.blocks import Block
@@ -18,39 +18,6 @@ from mixarray.execution.threads import spans
 from mixarray.kernels.estimation.moment_sums import RowLayout
 
 _VALUES_AT_ONCE = 2**20
-
-
-@dataclass(frozen=True)
-class AtLevel:
-    """Whether a variable of codes is at one of its `count` levels."""
-
-    codes: str
-    level: int
-    count: int
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.codes,)
-
-    def values(self, observations: Observations) -> np.ndarray:
-        codes = observations.block.arrays[self.codes]
-        values = (codes == self.level).astype(np.float32)
-        values[codes < 0] = np.nan
-        return values
-
-
-def category_of(estimand: StatisticOf) -> str | None:
-    """The variable of codes, if the estimand is the share of one of its levels."""
-    column = estimand.columns[0]
-    return column.codes if estimand.statistic == MEAN and isinstance(column, AtLevel) else None
-
-
-@dataclass(frozen=True)
-class _Ones:
-    names: tuple[str, ...] = ()
-
-    def values(self, observations: Observations) -> np.ndarray:
-        return np.ones(())
 
 
 @dataclass(frozen=True)
@@ -65,10 +32,7 @@ class _CellsByLevel(Coding):
 
 
 class LevelShares(Summation):
-    """Sums weights by cell and level as `kind` would, and has `kind` finish them as means.
-
-    Blocks must not hold whole clusters, whose squares would lack the products of two levels.
-    """
+    """Sums weights by cell and level as `kind` would, and has `kind` finish them as means."""
 
     def __init__(
         self,
@@ -81,7 +45,7 @@ class LevelShares(Summation):
         self.wanted, self.levels = np.array([each.level for each in columns]), columns[0].count
         count = plan.cells.count * self.levels
         cells = _CellsByLevel(count, columns[0].names, (self.levels,), cells=plan.cells)
-        totals = [StatisticOf(TOTAL, (_Ones(),))]
+        totals = [StatisticOf(TOTAL, (LevelCount(self.levels),))]
         super().__init__(plan, totals, observations)
         self.weights = kind(replace(plan, cells=cells), totals, observations)
         self.means = kind(plan, estimands[:1], observations)
@@ -145,7 +109,9 @@ class LevelShares(Summation):
         if layout.squared:
             cross = own[..., first] - shift * of_all[..., first]
             rows[..., first + 1] = rows[..., first + 2] = cross
-            rows[..., first + 3] = abs(cross)
+            # A cluster can have several levels, so the kernel has added up its squares apart.
+            squares = own[..., first + 3 if layout is self.bundles[0].clustered else first]
+            rows[..., first + 3] = squares - shift * (own[..., first] + cross)
         else:
             at = slice(first, first + width)
             rows[..., first + width :] = own[..., at] - shift[..., None] * of_all[..., at]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixarray.core.flags import Flag
-from mixarray.estimation.sample.sample import Column
+from mixarray.estimation.sample.sample import Column, Observations
 from mixarray.estimation.variance.estimator import Traits
 
 Gradient = Sequence[np.ndarray | float]
@@ -114,3 +114,39 @@ SD = Statistic(_sd, _sd_gradient, second_order=True, traits=Traits(least_n=2))
 CORRELATION = Statistic(
     _correlation, _correlation_gradient, columns=2, second_order=True, traits=Traits(least_n=2)
 )
+
+
+@dataclass(frozen=True)
+class AtLevel:
+    """Whether a variable of codes is at one of its `count` levels."""
+
+    codes: str
+    level: int
+    count: int
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.codes,)
+
+    def values(self, observations: Observations) -> np.ndarray:
+        codes = observations.block.arrays[self.codes]
+        values = (codes == self.level).astype(np.float32)
+        values[codes < 0] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
+class LevelCount:
+    """1 for each observation, in cells that are crossed last with so many levels."""
+
+    levels: int
+    names: tuple[str, ...] = ()
+
+    def values(self, observations: Observations) -> np.ndarray:
+        return np.ones(())
+
+
+def category_of(estimand: StatisticOf) -> str | None:
+    """The variable of codes, if the estimand is the share of one of its levels."""
+    column = estimand.columns[0]
+    return column.codes if estimand.statistic == MEAN and isinstance(column, AtLevel) else None

@@ -14,9 +14,9 @@ from mixarray.estimation.sample.cells import CellTable, side_by_side
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.estimation.sums.fused_linearization import FusedLinearization
 from mixarray.estimation.sums.fused_replication import FusedReplication, ReplicateSums
-from mixarray.estimation.sums.level_shares import LevelShares, category_of
+from mixarray.estimation.sums.level_shares import LevelShares
 from mixarray.estimation.sums.margin_sums import with_margins
-from mixarray.estimation.sums.statistics import StatisticOf
+from mixarray.estimation.sums.statistics import StatisticOf, category_of
 from mixarray.estimation.sums.summation import SimpleRandomSums, Summation, SumsWithGradients
 from mixarray.estimation.variance.estimator import Estimator, Fitted, Influence, Traits
 
@@ -71,7 +71,7 @@ class SumEstimator(Estimator):
     ) -> list[CellTable]:
         """The shares of each category go through the data on their own, and then the rest."""
         stages, groups = samples[0].plan.stages, defaultdict(list)
-        by_level = not (covariance or (stages and stages.are_whole))
+        by_level = not (covariance or (stages and stages.by_unit))
         for position, each in enumerate(self.estimands):
             groups[category_of(each) if by_level else None].append(position)
         found = []

@@ -267,7 +267,7 @@ class _Linearization:
         counts = StratumCounts.of(observations, self._stages, units)
         found, weights = self.own.read(observations), _flat(block, observations.weights)
         clustered = units.stratum_of_cluster is not None
-        groups = units.strata if units.clusters is None else units.clusters
+        groups = units.groups()
         size = self._groups if units.stratum_of_cluster is None else len(units.stratum_of_cluster)
         width, shared = self.own.count, None
         if self.shared:

@@ -31,10 +31,20 @@ class SamplingUnits(NamedTuple):
     """Each observation's stratum and cluster in a block."""
 
     strata: np.ndarray
-    clusters: np.ndarray | None
-    stratum_of_cluster: np.ndarray | None
-    sizes: np.ndarray | None = None
-    """The units in each cluster, if the clusters are whole and follow one another."""
+    numbered: np.ndarray | None = None
+    stratum_of_cluster: np.ndarray | None = None
+    """None if each observation is a cluster."""
+    edges: np.ndarray | None = None
+    """Of whole clusters, which are not numbered: the first unit of each, and then the end."""
+    shape: tuple[int, ...] = ()
+    """That of the block's arrays which have a value for each unit."""
+
+    def groups(self) -> np.ndarray:
+        """Each observation's cluster or, where there are none, its stratum."""
+        if self.edges is None:
+            return self.strata if self.numbered is None else self.numbered
+        numbers = np.arange(len(self.edges) - 1, dtype=np.int32)
+        return numbers.repeat(np.diff(self.edges)).reshape(self.shape)
 
 
 def sampling_units(observations: Observations, stages: Stages) -> SamplingUnits:
@@ -43,17 +53,16 @@ def sampling_units(observations: Observations, stages: Stages) -> SamplingUnits:
     if isinstance(stages.clusters, WholeClusters):
         keys = [block.arrays[name] for name in stages.clusters.names]
         starts = run_starts([key.reshape(-1) for key in keys])
-        sizes = np.diff(starts, append=keys[0].size)
-        runs = np.repeat(np.arange(len(starts), dtype=np.int32), sizes).reshape(keys[0].shape)
-        of_cluster = np.broadcast_to(strata, runs.shape).reshape(-1)[starts]
-        return SamplingUnits(strata, runs, of_cluster, sizes)
+        of_cluster = np.broadcast_to(strata, keys[0].shape).reshape(-1)[starts]
+        edges = np.append(starts, keys[0].size)
+        return SamplingUnits(strata, None, of_cluster, edges, keys[0].shape)
     _refuse_missing(strata, observations, "strata")
     if stages.clusters is not None:
         clusters = stages.clusters.codes(block.arrays)
         _refuse_missing(clusters, observations, "cluster")
         return SamplingUnits(strata, clusters, stages.stratum_of_cluster)
     if not stages.by_unit:
-        return SamplingUnits(strata, None, None)
+        return SamplingUnits(strata)
     units = block.shape[block.dims.index(UNIT)]
     positions = np.arange(units).reshape([-1 if dim == UNIT else 1 for dim in block.dims])
     clusters, found = number_keys(cross_codes([strata, positions], [stages.strata.count, units]))
@@ -131,16 +140,15 @@ class StratumCounts:
         cls, observations: Observations, stages: Stages, units: SamplingUnits
     ) -> "StratumCounts":
         strata, design = stages.strata.count, observations.plan.design
-        if units.clusters is None and strata == 1 and observations.sampled is None:
-            tally = np.full((1, 1), observations.block.size)
-        elif units.clusters is None:
-            tally = _count(observations, units.strata, strata)
-        elif units.sizes is not None and observations.sampled is None:
-            assert units.stratum_of_cluster is not None
+        if units.stratum_of_cluster is None:
+            if strata == 1 and observations.sampled is None:
+                tally = np.full((1, 1), observations.block.size)
+            else:
+                tally = _count(observations, units.strata, strata)
+        elif units.edges is not None and observations.sampled is None:
             tally = np.bincount(units.stratum_of_cluster, minlength=strata)[None]
         else:
-            assert units.stratum_of_cluster is not None
-            tally = _count(observations, units.clusters, len(units.stratum_of_cluster)) > 0
+            tally = _count(observations, units.groups(), len(units.stratum_of_cluster)) > 0
             if stages.stratum_of_cluster is None:
                 tally = _by_stratum(tally, units.stratum_of_cluster, strata)
         policy = design.lonely if design else "certainty"

@@ -1,10 +1,10 @@
-"""Sums of the squares of clusters' totals, for clusters whose observations are adjacent.
+"""Sums of clusters' totals and of their products, where each cluster's observations are adjacent.
 
-A *pair* is a cell within a cluster, and a *slot* is a cell within a stratum. Numbering both
-beforehand, once for all versions, leaves loops with no branch that depends on a cluster's size.
+A *row* belongs to a cell and a stratum. Each observation is added to its row's running totals t.
+When a cluster ends, t and its products are added to the row's sums, and t starts again.
 
-A pair's totals t are a vector of [n, Σw] and then either two features of one version, or one
-feature of six. A slot has four such vectors: the sums of t, t·Σw, t·t and t·(t's next lane).
+A stratum that lies wholly in the block is *closed* when it ends: its products are centred and
+scaled, which gives its part of the variance. So all closed strata can share one row in each cell.
 """
 
 from typing import NamedTuple
@@ -20,105 +20,48 @@ from mixarray.kernels.unsafe import (
     multiply,
     multiply_add,
     pack,
-    rotated,
     splat,
     store,
     subtract,
 )
 
-MOST_FEATURES = 3
+# What the lanes of t hold after n and Σw, with a and b the columns less their shifts.
+VERSIONS = 0
+"""Σwa in each of six versions."""
+SQUARES = 1
+"""Σwa and Σwa²."""
+TWO_COLUMNS = 2
+"""Σwa and Σwb and, in eight lanes, Σwa², Σwab and Σwb²."""
+
 VERSIONS_IN_LANES = 6
-# Slots are finished in batches of at least so many, which stay in the cache.
-SLOTS_AT_ONCE = 64
-# As many zeros as a vector has lanes, which makes their number known to the compiler.
-Zeros = tuple[float, ...]
+# The places in a row of `add_level_clusters`.
+COUNT, CLUSTERS, TOTAL, TIMES_ALL, SQUARE, _IN_CLUSTER, _IN_STRATUM = range(7)
 
 
-class Slots(NamedTuple):
-    """Each pair's slot; the row that takes each slot's sums, and the factors that they get."""
+class StratumRuns(NamedTuple):
+    """Runs of clusters that lie in one stratum. An observation's row is code × step + offset."""
 
-    of_pair: np.ndarray
-    row: np.ndarray
+    cluster_edges: np.ndarray
+    """The first observation of each cluster, and then the end."""
+    edges: np.ndarray
+    """The first cluster of each run, and then the end."""
+    codes: int
+    """How many codes a stratum can have."""
+    step: int
+    offset: np.ndarray
     scale: np.ndarray
+    """n/(n − 1) × (1 − f) for a run that is a closed stratum of n clusters, and otherwise 0."""
     centring: np.ndarray
-    is_first: np.ndarray
-    """True only if no pair of an earlier slot follows this slot's first."""
+    """1/n."""
 
 
-@kernel
-def number_pairs(
-    pairs: np.ndarray,
-    cell_of_pair: np.ndarray,
-    run_of_pair: np.ndarray,
-    cells: int,
-    code: np.ndarray,
-    run: np.ndarray,
-) -> int:
-    """Number the cells within each run of equal `run`, as they appear. Gives their count."""
-    latest = np.full(cells, -1, np.int32)
-    count, first, current = 0, 0, -1
-    for i in range(np.uint64(len(code))):
-        first = count if run[i] != current else first
-        current = run[i]
-        if code[i] < 0:
-            pairs[i] = -1
-            continue
-        cell = np.uint32(code[i])
-        is_new = latest[cell] < first
-        pairs[i] = latest[cell] = count if is_new else latest[cell]
-        cell_of_pair[np.uint64(count)], run_of_pair[np.uint64(count)] = cell, current
-        count += is_new
-    return count
+@inline
+def _reached(code: np.ndarray, start: int, size: int, codes: int, place: int) -> int:
+    """A code that `size` observations may have: each one's own, or each code if those are fewer.
 
-
-@kernel
-def add_pairs(
-    totals: np.ndarray,
-    shifts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    is_square: bool,
-    w: np.ndarray,
-    code: np.ndarray,
-    pairs: np.ndarray,
-) -> None:
-    """Add [1, w, w·dx, w·dy or w·dx²] by pair. `shifts` is over (cell, lane), and comes as NaN."""
-    for i in range(np.uint64(len(pairs))):
-        if pairs[i] < 0:
-            continue
-        cell, a, b = np.uint32(code[i]), x[i], y[i]
-        if (a == a) & (b == b) & (w[i] != 0):
-            if shifts[cell, 2] != shifts[cell, 2]:
-                shifts[cell, 2], shifts[cell, 3] = a, b
-            a, b, at = a - shifts[cell, 2], b - shifts[cell, 3], 4 * np.int64(pairs[i])
-            terms = pack((1.0, w[i], w[i] * a, w[i] * (a * a if is_square else b)))
-            store(totals, at, add(terms, load(totals, at, terms)))
-
-
-@kernel
-def add_pairs_side_by_side(
-    totals: np.ndarray,
-    shifts: np.ndarray,
-    flat: np.ndarray,
-    starts: np.ndarray,
-    w: np.ndarray,
-    code: np.ndarray,
-    pairs: np.ndarray,
-) -> None:
-    """`add_pairs` for one column in six versions. A NaN spoils its lane of the cell."""
-    a, b, c = flat[starts[0] :], flat[starts[1] :], flat[starts[2] :]
-    d, e, f = flat[starts[3] :], flat[starts[4] :], flat[starts[5] :]
-    ones = pack((1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
-    for i in range(np.uint64(len(pairs))):
-        if pairs[i] < 0 or w[i] == 0:
-            continue
-        cell, at, weight = 8 * np.int64(code[i]), 8 * np.int64(pairs[i]), w[i]
-        x = pack((0.0, 0.0, a[i], b[i], c[i], d[i], e[i], f[i]))
-        if shifts[np.uint32(code[i]), 0] != -1:
-            store(shifts, cell, subtract(x, ones))
-        factors = pack((1.0, weight, weight, weight, weight, weight, weight, weight))
-        terms = subtract(x, load(shifts, cell, x))
-        store(totals, at, multiply_add(terms, factors, load(totals, at, x)))
+    Visiting a row twice changes nothing, and is faster than listing the rows that were reached.
+    """
+    return place if codes < size else code[np.uint64(start + place)]
 
 
 @inline
@@ -126,52 +69,139 @@ def _add_product(sums: np.ndarray, at: int, first: Vector, second: Vector) -> No
     store(sums, at, multiply_add(first, second, load(sums, at, first)))
 
 
-@inline
-def _move(rows: np.ndarray, to: int, sums: np.ndarray, at: int, less: Vector, scale: float) -> None:
-    _add_product(rows, to, subtract(load(sums, at, less), less), splat(scale, less))
-    store(sums, at, splat(0.0, less))
+@kernel
+def add_clusters(
+    running: np.ndarray,
+    sums: np.ndarray,
+    closed: np.ndarray,
+    clusters: np.ndarray,
+    columns: tuple[np.ndarray, ...],
+    kind: int,
+    w: np.ndarray,
+    code: np.ndarray,
+    runs: StratumRuns,
+    lanes: tuple[float, ...],
+) -> None:
+    """Fill `sums` for open strata and `closed` for the others, and count each row's `clusters`.
+
+    The first three arrays come as zeros over (row, vector, lane). `running` takes the shifts, and
+    holds t. The others take Σt and then Σt·t[k] for k from 1, except that for `VERSIONS` the last
+    is Σt·t. A NaN spoils its lane for `VERSIONS`, and is otherwise left out.
+
+    `columns` are six, of which other kinds read the first two. `lanes` is four or eight zeros,
+    which makes their number known to the compiler.
+    """
+    zeros, width, vectors = pack(lanes), len(lanes), sums.shape[1]
+    stride, edges, codes, step = vectors * width, runs.cluster_edges, runs.codes, runs.step
+    own, sums, closed = running.reshape(-1), sums.reshape(-1), closed.reshape(-1)
+    x0, x1, x2, x3, x4, x5 = columns
+    terms = np.empty(8)
+    for run in range(len(runs.offset)):
+        offset, scale = runs.offset[run], runs.scale[run]
+        for cluster in range(np.uint64(runs.edges[run]), np.uint64(runs.edges[run + 1])):
+            start, end = edges[cluster], edges[cluster + np.uint64(1)]
+            for i in range(np.uint64(start), np.uint64(end)):
+                a, b, weight = np.float64(x0[i]), np.float64(x1[i]), w[i]
+                if code[i] < 0 or weight == 0 or (kind != VERSIONS and (a != a or b != b)):
+                    continue
+                at = 2 * width * (code[i] * step + offset)
+                is_first = own[np.uint64(at)] == 0
+                if kind == VERSIONS:
+                    x = pack((0.0, 0.0, a, b, x2[i], x3[i], x4[i], x5[i]))
+                    if is_first:
+                        store(own, at, subtract(x, pack((1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))))
+                    factors = pack((1.0, weight, weight, weight, weight, weight, weight, weight))
+                    store(terms, 0, multiply(subtract(x, load(own, at, x)), factors))
+                else:
+                    if is_first:
+                        store(own, at, pack((-1.0, -1.0, a, b)))
+                    a -= own[np.uint64(at + 2)]
+                    b = a * a if kind == SQUARES else b - own[np.uint64(at + 3)]
+                    wa, wb = weight * a, weight * b
+                    store(terms, 0, pack((1.0, weight, wa, wb, wa * a, wa * b, wb * b, 0.0)))
+                store(own, at + width, add(load(terms, 0, zeros), load(own, at + width, zeros)))
+
+            for place in range(min(end - start, codes)):
+                row = _reached(code, start, end - start, codes, place) * step + offset
+                if row < 0:
+                    continue
+                at, to = (2 * row + 1) * width, row * stride
+                t = load(own, at, zeros)
+                clusters[np.uint64(row)] += own[np.uint64(at)] > 0
+                store(sums, to, add(t, load(sums, to, t)))
+                _add_product(sums, to + width, t, splat(own[np.uint64(at + 1)], t))
+                if kind == VERSIONS:
+                    _add_product(sums, to + 2 * width, t, t)
+                else:
+                    for k in range(2, vectors):
+                        _add_product(sums, to + k * width, t, splat(own[np.uint64(at + k)], t))
+                store(own, at, zeros)
+
+        start, end = edges[runs.edges[run]], edges[runs.edges[run + 1]]
+        for place in range(min(end - start, codes) if scale else 0):
+            row = _reached(code, start, end - start, codes, place) * step + offset
+            if row < 0:
+                continue
+            at, centring = row * stride, runs.centring[run]
+            t, n, weight = load(sums, at, zeros), sums[np.uint64(at)], sums[np.uint64(at + 1)]
+            # Equal weights leave only rounding error here, which a large shift would magnify.
+            square = sums[np.uint64(at + width + 1)]
+            varies = not square - centring * weight * weight <= ROUNDING * (n + 2) * square
+            less_means = multiply(t, splat(-centring, t))
+            for k in range(1, vectors):
+                to = at + k * width
+                by = t if kind == VERSIONS and k == 2 else splat(sums[np.uint64(at + k)], t)
+                centred = multiply_add(less_means, by, load(sums, to, t))
+                _add_product(closed, to, centred, splat(scale if varies or k > 1 else 0.0, t))
+                store(sums, to, zeros)
+            store(closed, at, add(t, load(closed, at, t)))
+            store(sums, at, zeros)
 
 
 @kernel
-def add_squares(
-    rows: np.ndarray,
-    clusters: np.ndarray,
-    sums: np.ndarray,
-    totals: np.ndarray,
-    slots: Slots,
-    lanes: Zeros,
+def add_level_clusters(
+    rows: np.ndarray, parent: np.ndarray, w: np.ndarray, code: np.ndarray, runs: StratumRuns
 ) -> None:
-    """Add each slot's Σt and scale·(Σtt' − centring·Σt·Σt') to `rows`, and count its `clusters`.
+    """The same for weights alone, where a row also has a level, and shares a `parent` with others.
 
-    `sums` is room for a batch of slots. It comes as zeros, and is left so, as is `totals`.
+    With t a row's weight in a cluster and T its parent's, `rows` takes the count, Σt, Σt·T and
+    Σt². Each of a parent's clusters is counted in just one of its rows.
     """
-    zeros, width, pair, first = pack(lanes), len(lanes), 0, 0
-    while first < len(slots.row):
-        end = min(first + SLOTS_AT_ONCE, len(slots.row))
-        while end < len(slots.row) and not slots.is_first[end]:
-            end += 1
-        while pair < len(slots.of_pair) and slots.of_pair[np.uint64(pair)] < end:
-            slot, own = np.uint32(slots.of_pair[np.uint64(pair)]), np.uint64(width * pair)
-            t, at = load(totals, width * pair, zeros), 4 * width * (np.int64(slot) - first)
-            clusters[np.uint32(slots.row[slot])] += totals[own] > 0
-            store(sums, at, add(t, load(sums, at, t)))
-            _add_product(sums, at + width, t, splat(totals[own + np.uint64(1)], t))
-            _add_product(sums, at + 2 * width, t, t)
-            if width == 4:
-                _add_product(sums, at + 3 * width, t, rotated(t))
-            store(totals, width * pair, zeros)
-            pair += 1
-        for done in range(first, end):
-            at, to = 4 * width * np.int64(done - first), 4 * width * np.int64(slots.row[done])
-            t, scale, centring = load(sums, at, zeros), slots.scale[done], slots.centring[done]
-            n, w, square = sums[at], sums[at + 1], sums[at + width + 1]
-            # Equal weights leave only rounding error here, which a large shift would magnify.
-            varies = not square - centring * w * w <= ROUNDING * (n + 2) * square
-            means = multiply(t, splat(centring, t))
-            _move(rows, to, sums, at, zeros, 1.0)
-            _move(rows, to + width, sums, at + width, multiply(means, splat(w, t)), scale * varies)
-            _move(rows, to + 2 * width, sums, at + 2 * width, multiply(means, t), scale)
-            if width == 4:
-                less = multiply(means, rotated(t))
-                _move(rows, to + 3 * width, sums, at + 3 * width, less, scale)
-        first = end
+    edges, codes, step = runs.cluster_edges, runs.codes, runs.step
+    # By parent: T in the cluster and in the stratum, and the cluster and the stratum that it is of.
+    of_all = np.full((len(rows), 4), -1.0)
+    for run in range(len(runs.offset)):
+        offset, is_closed = runs.offset[run], runs.scale[run] > 0
+        scale = runs.scale[run] if is_closed else 1.0
+        for cluster in range(runs.edges[run], runs.edges[run + 1]):
+            start, end = edges[cluster], edges[cluster + 1]
+            for i in range(np.uint64(start), np.uint64(end)):
+                if code[i] >= 0 and w[i] != 0:
+                    row = np.uint64(code[i] * step + offset)
+                    at = parent[row]
+                    rows[row, COUNT] += 1
+                    rows[row, CLUSTERS] += of_all[at, 2] != cluster
+                    rows[row, _IN_CLUSTER] += w[i]
+                    of_all[at, 0] = of_all[at, 0] * (of_all[at, 2] == cluster) + w[i]
+                    of_all[at, 2] = cluster
+            for place in range(min(end - start, codes)):
+                found = _reached(code, start, end - start, codes, place)
+                if found < 0:
+                    continue
+                row = np.uint64(found * step + offset)
+                at, t, rows[row, _IN_CLUSTER] = parent[row], rows[row, _IN_CLUSTER], 0.0
+                rows[row, TOTAL] += t
+                rows[row, TIMES_ALL] += scale * t * of_all[at, 0]
+                rows[row, SQUARE] += scale * t * t
+                rows[row, _IN_STRATUM] += t
+                of_all[at, 1] = of_all[at, 1] * (of_all[at, 3] == run) + t
+                of_all[at, 3] = run
+        start, end = edges[runs.edges[run]], edges[runs.edges[run + 1]]
+        for place in range(min(end - start, codes) if is_closed else 0):
+            found = _reached(code, start, end - start, codes, place)
+            if found < 0:
+                continue
+            row, factor = np.uint64(found * step + offset), scale * runs.centring[run]
+            t, rows[row, _IN_STRATUM] = rows[row, _IN_STRATUM], 0.0
+            rows[row, TIMES_ALL] -= factor * t * of_all[parent[row], 1]
+            rows[row, SQUARE] -= factor * t * t
