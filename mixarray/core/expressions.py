@@ -67,6 +67,8 @@ class Expression:
         self, arrays: Mapping[str, Any], attrs: Mapping[str, Mapping[Any, Any]] | None = None
     ) -> np.ndarray:
         """The value on NumPy arrays that broadcast; `attrs` holds each variable's categories."""
+        if self.bare_name:
+            return np.asarray(arrays[self.bare_name])
         with np.errstate(all="ignore"):
             return np.asarray(Evaluator(self.text, arrays, attrs or {}).value(self.tree))
 
@@ -82,9 +84,11 @@ class Expression:
     def dtype(self, data: xr.Dataset) -> np.dtype:
         """The type of the value, found without reading data. A misuse of types is raised here."""
         inputs = self.inputs(data)
+        if self.bare_name:
+            return inputs[self.bare_name].dtype
         empty = {name: np.empty(0, variable.dtype) for name, variable in inputs.items()}
         dtype = self.evaluate(empty, {name: v.attrs for name, v in inputs.items()}).dtype
-        return np.dtype(object) if is_text(dtype) and not self.bare_name else dtype
+        return np.dtype(object) if is_text(dtype) else dtype
 
     def on(self, data: xr.Dataset) -> xr.Variable:
         """The value over a Dataset, lazy if the variables are."""

@@ -1,8 +1,9 @@
-"""Finding the variable or column that a user means, whatever its letter case."""
+"""Finding the variables or columns that a user means, whatever their letter case."""
 
-from collections.abc import Collection, Hashable
+import re
+from collections.abc import Collection, Hashable, Iterable
 
-from mixarray.core.errors import unknown
+from mixarray.core.errors import unknown, warn
 
 
 def find_name(name: str, known: Collection[Hashable]) -> str | None:
@@ -21,3 +22,21 @@ def resolve_name(
     if (found := find_name(name, known)) is None:
         raise unknown(kind, name, known, place)
     return found
+
+
+def warn_of_added_names(
+    argument: str, texts: Iterable[str], known: Collection[Hashable], remedy: str | None = None
+) -> None:
+    """Warn of each text that is only names joined by + or *. Brackets say that the sum is meant.
+
+    R crosses variables with "a + b". Here that is their sum, which is rarely meant as a group.
+    """
+    for text in texts:
+        parts = [part.strip().strip("`") for part in re.split(r"[+*]", text.lstrip("~"))]
+        is_sum = len(parts) > 1 and find_name(text, known) is None
+        if is_sum and all(find_name(part, known) for part in parts):
+            advice = remedy or f"To cross the variables, pass {argument}={parts}."
+            warn(
+                f"{argument}={text!r} is read as arithmetic, so different combinations with the "
+                f"same value fall together. {advice} If you mean that, write '({text})'."
+            )

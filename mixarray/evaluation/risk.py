@@ -7,10 +7,10 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from mixarray.core.added_names import warn_of_added_names
 from mixarray.core.arguments import as_names
 from mixarray.core.dims import IMPLICATE_DIMS, UNIT, implicate_counts
 from mixarray.core.errors import MixarrayError, listing, warn
+from mixarray.core.names import warn_of_added_names
 from mixarray.core.provenance import describe_call, passed_on
 from mixarray.core.rules import Rule, stated_rule
 from mixarray.core.seeds import Seed, resolve_seed

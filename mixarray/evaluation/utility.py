@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from mixarray.core.added_names import warn_of_added_names
 from mixarray.core.arguments import as_list, as_names, check_choice, check_level
 from mixarray.core.dims import (
     ESTIMAND,
@@ -24,7 +23,7 @@ from mixarray.core.dims import (
 from mixarray.core.errors import MixarrayError, listing, unknown, warn
 from mixarray.core.expressions import parse
 from mixarray.core.flags import summarize_flags
-from mixarray.core.names import find_name
+from mixarray.core.names import find_name, warn_of_added_names
 from mixarray.core.provenance import describe_call, passed_on
 from mixarray.core.rules import RuleName, is_census, resolve_rule, stated_rule
 from mixarray.estimation.designs.design import Design

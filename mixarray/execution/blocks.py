@@ -174,7 +174,10 @@ class _BlockRunner(Generic[State]):
         # The cuts ignore the number of versions, so identical versions have identical sums.
         most = max(self.fold.block_values // _VERSIONS_AT_ONCE, self.fold.state_bytes // 2)
         length = block.shape[self.dims.index(self.cut_dim)]
-        cuts = spans(length, most * length // max(block.size, 1))
+        count = -(-length // max(most * length // max(block.size, 1), 1))
+        # A few pieces keep all cores busy to the end only if their number is a power of two.
+        count = 1 << (count - 1).bit_length() if 2 < count < _TASKS else count
+        cuts = spans(length, -(-length // max(count, 1)))
         if not self.group_names:
             return cuts
         keys = [block.arrays[name].reshape(-1) for name in self.group_names]
@@ -298,7 +301,10 @@ class Blocks:
 
         def finish(versions: np.ndarray, state: State) -> None:
             state = complete(state) if complete else state
-            thread_map(partial(finish_part, versions, state), parts(len(versions)))
+            if len(own := parts(len(versions))) == 1:
+                finish_part(versions, state, own[0])
+            else:
+                thread_map(partial(finish_part, versions, state), own)
 
         def whole_version(step: VersionStep[State], version: int) -> None:
             state_of = step(version)
@@ -372,17 +378,18 @@ class Blocks:
         finish: Callable[[np.ndarray, State], Result],
     ) -> list[Result]:
         runner = self._runner(fold)
-        groups = [everything.part(index) for index in self._version_groups(fold, everything.size)]
+        indexes, cuts = list(self._version_groups(fold, everything.size)), runner.cuts(everything)
+        if len(indexes) == len(cuts) == 1:
+            return [finish(everything.versions, fold.step(everything))]
+        groups = list(map(everything.part, indexes))
         with progress(description, everything.size * self.version_count) as advance:
-            run, cuts = partial(runner.run, advance=advance), runner.cuts(everything)
+            run = partial(runner.run, advance=advance)
 
             def run_group(group: Block) -> Result:
                 tasks = spans(len(cuts), -(-len(cuts) * len(groups) // _TASKS))
                 partials = thread_map(partial(run, group), [cuts[task] for task in tasks])
                 return finish(group.versions, runner.merged(*partials))
 
-            if len(groups) == len(cuts) == 1:
-                return [finish(everything.versions, run(everything, cuts))]
             # Threads go over the groups or over each group's pieces, whichever are more.
             if len(groups) >= len(cuts):
                 return thread_map(run_group, groups)

@@ -4,7 +4,9 @@ import itertools
 import math
 import socket
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
@@ -28,6 +30,28 @@ State = TypeVar("State")
 Value = TypeVar("Value")
 _Key = tuple[str | int, ...]
 _Tasks = dict[_Key, tuple[object, ...]]
+
+
+_remembered: ContextVar[dict[str, np.ndarray] | None] = ContextVar("remembered", default=None)
+
+
+@contextmanager
+def sharing_passes() -> Iterator[None]:
+    """Inside, `compute_once` remembers, so that calls on the same data find its levels once."""
+    token = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
+def compute_once(*arrays: da.Array) -> list[np.ndarray]:
+    """Compute small arrays together. The caller must not change them."""
+    found = _remembered.get()
+    found = {} if found is None else found
+    if new := {array.name: array for array in arrays if array.name not in found}:
+        found.update(zip(new, dask.compute(*new.values()), strict=True))
+    return [found[array.name] for array in arrays]
 
 
 class Opaque(Generic[Value]):

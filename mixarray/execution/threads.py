@@ -46,7 +46,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     """`function` over `items` on all cores, with the results in the items' order."""
     items = list(items)
     if len(items) <= 1 or (threads := min(thread_count(), len(items))) == 1:
-        return [function(item) for item in items]
+        return list(map(function, items))
     pool = ThreadPoolExecutor(threads, initializer=_in_parallel_task.set, initargs=(True,))
     try:
         return list(pool.map(function, items))

@@ -62,12 +62,12 @@ class Kernel:
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         if self.twin is None or named or Kernel.twin_seconds > _TWIN_SECONDS:
             return self.compiled(*arguments, **named)
-        size = max(each.size for each in arguments if isinstance(each, np.ndarray))
+        size = max([each.size for each in arguments if isinstance(each, np.ndarray)])
         if not is_small(size * self.twin_cost):
             return self.compiled(*arguments)
         start = time.thread_time()
         with np.errstate(all="ignore"):
-            result = self.twin(*arguments)
+            result = (self.interpreted if self.twin is self.py_func else self.twin)(*arguments)
         Kernel.twin_seconds += time.thread_time() - start
         return result
 
@@ -150,7 +150,7 @@ def cell_kernel(function: Callable[..., Any]) -> Any:
     For the same bits it has no intrinsics or powers, and never divides by a Python 0.
     """
     made = kernel(function)
-    made.twin, made.twin_cost = lambda *arguments: made.interpreted(*arguments), _PYTHON_COST
+    made.twin, made.twin_cost = function, _PYTHON_COST
     return made
 
 

@@ -14,6 +14,7 @@ Preconditions, which the caller must meet:
 - `prefetch` and `prefetch_at` take any index or address, as they read nothing.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -45,7 +46,7 @@ vector_at: Any = Intrinsic("vector_at")
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that a row of eight never straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     spare = np.zeros(size + 8)
     start = -spare.ctypes.data % 64 // 8
     return spare[start : start + size].reshape(shape)

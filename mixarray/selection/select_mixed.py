@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mixarray.core.added_names import warn_of_added_names
 from mixarray.core.arguments import check_choice
 from mixarray.core.categories import categories_of, is_text
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.flags import Flag
+from mixarray.core.names import warn_of_added_names
 from mixarray.core.provenance import describe_call
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed

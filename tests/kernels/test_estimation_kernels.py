@@ -71,6 +71,10 @@ def test_versions_side_by_side_and_at_half_the_size(size, versions):
     mean_sums.add_side_by_side(work, flat(x, versions), w, code)
     assert mean_sums.rows_from_lanes(state, work)
     assert_allclose(state, expected, atol=1e-9)
+    work, six = unsafe.aligned_zeros(GROUPS * mean_sums.SIX_LANES_WIDTH), np.zeros(state[:6].shape)
+    mean_sums.add_six_side_by_side(work, flat(x[:6], len(six)), w, code)
+    assert mean_sums.rows_from_lanes(six, work)
+    assert_array_equal(six, state[:6])
 
     of_weights, of_values, rows = (
         np.zeros((GROUPS, 4)),

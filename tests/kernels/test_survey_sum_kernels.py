@@ -61,7 +61,7 @@ def test_squares_of_clusters_by_level():
     code = read_only(np.where(cell < 0, -1, 3 * cell + level), np.int32)
     parent = np.arange(2 * GROUPS, dtype=np.uint32).reshape(-1, 1, 2).repeat(3, 1).ravel()
     rows = np.zeros((6 * GROUPS, 8))
-    cluster_sums.add_level_clusters(rows, parent, w, code, RUNS)
+    cluster_sums.add_level_clusters(rows, parent, w, code, RUNS._replace(codes=3 * GROUPS))
     for group, is_closed in np.ndindex(GROUPS, 2):
         at, own = level == np.arange(3)[:, None], rows.reshape(GROUPS, 3, 2, 8)[group, :, is_closed]
         terms = np.array([w, *at, *(w * at)]).T

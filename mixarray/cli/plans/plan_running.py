@@ -14,8 +14,8 @@ from mixarray.cli.plans.plan_tables import LAYOUT_KEYS, POOL_KEYS, STEPS, WAVE, 
 from mixarray.core.call_text import named_texts
 from mixarray.core.dims import ESTIMAND, is_lazy
 from mixarray.estimation.regression.formula.formulas import INTERCEPT
+from mixarray.execution.graphs import sharing_passes
 from mixarray.execution.progress import progress
-from mixarray.execution.shared_passes import sharing_passes
 from mixarray.io.export.notes import SUPPRESSED
 from mixarray.io.export.stored_books import book_tree, table_node
 from mixarray.io.export.suppression import suppress

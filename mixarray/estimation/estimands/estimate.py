@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mixarray.core.call_text import NamedTexts, find_calls
-from mixarray.core.dims import ESTIMAND, ESTIMAND2, implicate_counts
+from mixarray.core.call_text import NamedTexts, find_calls, named_texts
+from mixarray.core.dims import ESTIMAND, implicate_counts
 from mixarray.core.errors import MixarrayError, warn
 from mixarray.core.expressions import parse
 from mixarray.core.operations import NTILE
@@ -24,7 +24,7 @@ from mixarray.estimation.estimands.ntiles import with_ntiles
 from mixarray.estimation.estimands.parsing import EstimandText, codes_name, parse_calls
 from mixarray.estimation.sample.assembly import assemble
 from mixarray.estimation.sample.binding import bind, grouping_texts
-from mixarray.estimation.sample.cells import CellLayout, CellTable, side_by_side
+from mixarray.estimation.sample.cells import CellLayout, CellTable, in_order
 from mixarray.estimation.sample.design_inputs import grouping_variable
 from mixarray.estimation.sample.sample import Sample
 from mixarray.estimation.variance.covariance import under_design
@@ -81,7 +81,8 @@ def estimate(
     array([3., 4.])
     """
     data, calls = as_dataset(data), parse_calls(estimands)
-    across = across_names(covariance, tuple(grouping_texts(by, data)), cells)
+    is_named = not isinstance(covariance, bool)
+    across = across_names(covariance, tuple(grouping_texts(by, data)), cells) if is_named else []
     for name, value in {
         "margins": margins,
         "stacked": stacked,
@@ -89,7 +90,10 @@ def estimate(
     }.items():
         if isinstance(value, str):
             raise MixarrayError(f"{name} must be True or False, not {value!r}.")
-    data = with_ntiles(data, by, where, design, [text for c in calls for text in c.expressions])
+    expressions = [text for call in calls for text in call.expressions]
+    texts = [*named_texts("by", by, data.variables), where, *expressions]
+    if is_ranked := NTILE in str(texts):
+        data = with_ntiles(data, by, where, design, expressions)
     categories = [category for call in calls if (category := call.category(data))]
     # A mistake in an estimand is refused before any pass over the data.
     plain = {call: call.estimands(data, {}) for call in calls if not call.category(data)}
@@ -106,18 +110,18 @@ def estimate(
     jointly = bool(covariance) and sample.plan.has_variance
     if jointly and any(isinstance(each, Arithmetic) for each in estimators):
         estimators = [each.as_arithmetic() for each in wanted]
-    if sample.plan.has_variance:
+    if is_ranked and sample.plan.has_variance:
         _warn_of_own_ranks(calls, [*sample.by_texts.values(), where or ""], data)
 
     samples, groups = sample.with_margins(margins), _groups(sample, estimators, jointly)
     results = []
     for group in groups:
-        estimator = together([estimators[k] for k in group])
+        alike = [estimators[k] for k in group]
+        estimator = together(alike) if len(alike) > 1 else alike[0]
         results.append(under_design(estimator, samples, jointly, design_effect))
         if stacked:
             _add_stacked(results[-1], estimator, samples)
-    order = np.argsort(np.concatenate(groups))
-    tables = [_in_order(parts, order) for parts in zip(*results, strict=True)]
+    tables = [in_order(parts, groups) for parts in zip(*results, strict=True)]
 
     labels = {ESTIMAND: [e.label for e in wanted], "kind": [e.kind for e in wanted]}
     if any(each.term for each in wanted):
@@ -137,12 +141,16 @@ def estimate(
     centred = all(t.is_local and not t.additive for each in estimators for t in each.traits)
     result = assemble(samples, tables, labels, history, centred)
     if across and jointly:
+        order = np.argsort(groups[0])
         result = with_covariance_across(result, estimator, samples, across, order)
     return result
 
 
 def _groups(sample: Sample, estimators: Sequence[Estimator], jointly: bool) -> list[list[int]]:
     """Which estimands go through the data together: those alike in their class and their dims."""
+
+    if len(estimators) == 1 and not isinstance(estimators[0], Arithmetic):
+        return [[0]]
 
     @functools.cache
     def shape(names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -195,11 +203,3 @@ def _add_stacked(tables: list[CellTable], estimator: Estimator, samples: Sequenc
     found = under_design(estimator, [sample.stacked() for sample in samples])
     for table, stacked in zip(tables, found, strict=True):
         table["stacked_estimate"] = stacked["estimate"] / divisors
-
-
-def _in_order(parts: Sequence[CellTable], order: np.ndarray) -> CellTable:
-    table = {name: side_by_side([part[name] for part in parts]) for name in parts[0]}
-    if (np.diff(order) == 1).all():
-        return table
-    places = dict.fromkeys((ESTIMAND, ESTIMAND2), order)
-    return {name: each.isel(places, missing_dims="ignore") for name, each in table.items()}

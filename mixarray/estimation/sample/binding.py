@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mixarray.core.added_names import warn_of_added_names
 from mixarray.core.arguments import check_choice
 from mixarray.core.call_text import NamedTexts, named_texts
 from mixarray.core.dims import (
@@ -23,7 +22,7 @@ from mixarray.core.dims import (
 )
 from mixarray.core.errors import MixarrayError
 from mixarray.core.expressions import Expression, parse
-from mixarray.core.names import find_name
+from mixarray.core.names import find_name, warn_of_added_names
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.sample.cells import CellLayout, Cells
 from mixarray.estimation.sample.cluster_layout import find_with_clusters
@@ -36,6 +35,7 @@ from mixarray.estimation.sample.design_inputs import (
 from mixarray.estimation.sample.levels import (
     Crossing,
     CrossingRequest,
+    find_crossings,
 )
 from mixarray.estimation.sample.sample import Sample, SamplePlan
 from mixarray.kernels.compile import is_small
@@ -82,7 +82,12 @@ def bind(
     requests |= {
         f"also {name}": CrossingRequest({name: v}) for name, v in (also_number or {}).items()
     }
-    found, whole = find_with_clusters(requests | binder.requests, data)
+    requests |= binder.requests
+    found, whole = (
+        find_with_clusters(requests, data)
+        if "clusters" in requests
+        else (find_crossings(requests), None)
+    )
 
     table = Cells(found["cells"])
     attrs = {str(name): variable.attrs for name, variable in data.variables.items()}

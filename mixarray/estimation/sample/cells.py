@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from mixarray.core.categories import LEVEL_CODES, LEVEL_LABELS, value_labels
+from mixarray.core.categories import LEVEL_CODES, LEVEL_LABELS, exact_variable, value_labels
 from mixarray.core.codes import cross_codes
 from mixarray.core.dims import CELL, ESTIMAND, ESTIMAND2, is_lazy
 from mixarray.core.errors import MixarrayError, listing
@@ -82,15 +82,14 @@ class Cells:
         rows = chunks_of_cells(self.count // row, cell_bytes * row)
         return [slice(part.start * row, part.stop * row) for part in rows]
 
-    def unflatten(self, variable: xr.Variable) -> xr.Variable:
-        at = variable.dims.index(FLAT)
+    def unflatten(self, variable: xr.Variable) -> tuple[tuple[Hashable, ...], Array]:
+        """The variable's dims and array, with these cells' dims in place of the flat one."""
+        at, shape = variable.dims.index(FLAT), variable.shape
         dims, sizes = (
             ((CELL,), (self.count,)) if self.observed else (self.names, self.crossing.sizes)
         )
-        shape = (*variable.shape[:at], *sizes, *variable.shape[at + 1 :])
-        return xr.Variable(
-            (*variable.dims[:at], *dims, *variable.dims[at + 1 :]), variable.data.reshape(shape)
-        )
+        array = variable.data.reshape(*shape[:at], *sizes, *shape[at + 1 :])
+        return (*variable.dims[:at], *dims, *variable.dims[at + 1 :]), array
 
     def check_size(self, cell_bytes: int) -> None:
         """Refuse a table that is empty, or that could not be held in memory."""
@@ -102,8 +101,10 @@ class Cells:
                 )
         if not self.count:
             raise MixarrayError("No observation is in any cell. Check `where` and `by`.")
+        if self.observed or self.count * cell_bytes < _CHUNK_BYTES:
+            return
         memory = memory_limit()
-        if not self.observed and (self.count >= 2**31 or self.count * cell_bytes > memory.size / 2):
+        if self.count >= 2**31 or self.count * cell_bytes > memory.size / 2:
             raise MixarrayError(
                 f"Crossing {listing(self.names)} gives "
                 f"{' × '.join(f'{size:,}' for size in self.crossing.sizes)} = {self.count:,} "
@@ -129,43 +130,36 @@ def side_by_side(variables: Sequence[xr.Variable]) -> xr.Variable:
     widest = sorted(variables, key=lambda variable: -variable.ndim)
     sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
     filled = [v.set_dims({**sizes, ESTIMAND: v.sizes[ESTIMAND]}) for v in variables]
-    joined = xr.Variable.concat(filled, ESTIMAND).transpose(..., *own_dims(variables[0]))
+    own_dims = variables[0].dims[variables[0].dims.index(FLAT) :]
+    joined = xr.Variable.concat(filled, ESTIMAND).transpose(..., *own_dims)
     return joined.chunk({ESTIMAND: -1}) if is_lazy(joined) else joined
 
 
-def own_dims(variable: xr.Variable) -> tuple[Hashable, ...]:
-    """The flat dim of cells and those after it."""
-    return variable.dims[variable.dims.index(FLAT) :]
+def in_order(parts: Sequence[CellTable], positions: Sequence[Sequence[int]]) -> CellTable:
+    """One table from tables of some estimands each, whose `positions` in it are given."""
+    table = {name: side_by_side([part[name] for part in parts]) for name in parts[0]}
+    every = list(itertools.chain(*positions))
+    if every == sorted(every):
+        return table
+    places = dict.fromkeys((ESTIMAND, ESTIMAND2), np.argsort(every))
+    return {name: each.isel(places, missing_dims="ignore") for name, each in table.items()}
 
 
 def join(tables: Sequence[Cells], variables: Sequence[xr.Variable]) -> xr.Variable:
     """One variable from those of a table and of its margins, if it has any."""
-    pieces = [cells.unflatten(variable) for cells, variable in zip(tables, variables, strict=True)]
-    if len(pieces) == 1 or tables[0].observed:
-        return xr.Variable.concat(pieces, CELL) if len(pieces) > 1 else pieces[0]
-    dims = pieces[0].dims
-    arrays = [piece.data if piece.dims == dims else piece.transpose(*dims).data for piece in pieces]
-    if all(isinstance(array, np.ndarray) for array in arrays) and not tables[0].summed:
-        return xr.Variable(dims, _filled_in(tables, arrays, dims))
-    for position in sorted(tables[-1].summed - tables[0].summed, reverse=True):
-        axis = dims.index(tables[0].names[position])
-        arrays = [np.concatenate(arrays[k : k + 2], axis) for k in range(0, len(arrays), 2)]
-    return xr.Variable(dims, arrays[0])
-
-
-def _filled_in(
-    tables: Sequence[Cells], arrays: Sequence[np.ndarray], dims: Sequence[Hashable]
-) -> np.ndarray:
-    """Each piece is copied once, where joining them in pairs would copy it for each variable."""
-    axes = {k: dims.index(tables[0].names[k]) for k in tables[-1].summed}
-    shape = [size + (axis in axes.values()) for axis, size in enumerate(arrays[0].shape)]
-    joined = np.empty(shape, np.result_type(*{array.dtype for array in arrays}))
-    for cells, array in zip(tables, arrays, strict=True):
-        index = [slice(None)] * len(dims)
-        for k, axis in axes.items():
-            index[axis] = slice(-1, None) if k in cells.summed else slice(-1)
-        joined[tuple(index)] = array
-    return joined
+    first = tables[0]
+    dims, array = first.unflatten(variables[0])
+    arrays = [array]
+    for cells, each in zip(tables[1:], variables[1:], strict=True):
+        own = each if each.dims == variables[0].dims else each.transpose(*variables[0].dims)
+        arrays.append(cells.unflatten(own)[1])
+    if first.observed and len(arrays) > 1:
+        return xr.Variable(dims, np.concatenate(arrays, dims.index(CELL)))
+    # Joining along the last variable first would copy many short runs again and again.
+    for position in sorted(tables[-1].summed - first.summed):
+        axis, half = dims.index(first.names[position]), len(arrays) // 2
+        arrays = [np.concatenate(arrays[k::half], axis) for k in range(half)]
+    return exact_variable(dims, arrays[0])
 
 
 def coordinates(tables: Sequence[Cells]) -> dict[str, xr.Variable]:

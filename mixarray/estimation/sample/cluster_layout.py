@@ -61,11 +61,10 @@ def find_with_clusters(
     requests: Mapping[str, CrossingRequest], data: xr.Dataset
 ) -> tuple[dict[str, Crossing], ClusterLayout | None]:
     """`find_crossings`, in which a layout of whole clusters may take the place of "clusters"."""
-    request = requests.get("clusters")
-    variables = list(request.variables.values()) if request else []
+    request = requests["clusters"]
+    variables = list(request.variables.values())
     if {each.dims for each in variables} != {(UNIT,)} or data.sizes[UNIT] < _LEAST_UNITS:
         return find_crossings(requests), None
-    assert request is not None
     found = find_crossings({role: each for role, each in requests.items() if role != "clusters"})
     strata, cells, chunks = found["strata"], found["cells"].coding.count, _chunks(data)
     keys = {**strata.variables, _IDS: variables[-1]}
@@ -90,10 +89,10 @@ def find_with_clusters(
 
 
 def in_cluster_order(
-    variables: Mapping[str, xr.Variable], groups: WholeGroups | None
-) -> tuple[Mapping[str, xr.Variable], WholeGroups | None]:
+    variables: Mapping[str, xr.Variable], groups: WholeGroups
+) -> tuple[Mapping[str, xr.Variable], WholeGroups]:
     """Copies with each cluster's rows adjacent, if they are not and all are in memory."""
-    if groups is None or groups.places is None or any(map(is_lazy, variables.values())):
+    if groups.places is None or any(map(is_lazy, variables.values())):
         return variables, groups
     places, rows, moved = groups.places, [], {}
     for name, variable in variables.items():

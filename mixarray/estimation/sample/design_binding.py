@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from mixarray.core.added_names import warn_of_added_names
 from mixarray.core.arguments import as_list, as_names
 from mixarray.core.categories import plain_variable
 from mixarray.core.dims import PRESENT, UNIT, YEAR, is_lazy
 from mixarray.core.errors import MixarrayError, warn
+from mixarray.core.names import warn_of_added_names
 from mixarray.core.rules import is_census
-from mixarray.estimation.designs.design import Design
+from mixarray.estimation.designs.design import Design, SurveyPreset
 from mixarray.estimation.designs.presets import spelt_out
 from mixarray.estimation.designs.replicates import Replicates, find_replicates
 from mixarray.estimation.sample.calibration import calibrated
@@ -44,7 +44,9 @@ class DesignBinder:
                 f"design must be a mixarray.Design, not {type(design).__name__}. "
                 "For weights alone, pass Design(weight='w')."
             )
-        data, stated = spelt_out(data, design or _NO_DESIGN)
+        stated = design or _NO_DESIGN
+        if isinstance(stated, SurveyPreset) or stated.replicate_file is not None:
+            data, stated = spelt_out(data, stated)
         self.data, self.stated, self.design = data, stated, None if stated == _NO_DESIGN else stated
         text = stated.weight
         self.weight = None if text is None else numeric_expression(text, data, "weight")

@@ -20,7 +20,6 @@ from mixarray.estimation.sample.value_codes import crossed, factorize, number_ke
 from mixarray.execution import graphs
 from mixarray.execution.blocks import internal_name, over_dims
 from mixarray.execution.graphs import Array
-from mixarray.execution.shared_passes import compute_once
 from mixarray.execution.threads import one_thread
 from mixarray.kernels.estimation import numbering as kernels
 
@@ -132,7 +131,7 @@ def find_crossings(requests: Mapping[str, CrossingRequest]) -> dict[str, Crossin
                 wanted[role, name] = _lazy_distinct([variable], None)
         if request.observed and _any_lazy(request):
             wanted[role] = _lazy_distinct(list(request.variables.values()), request.mask)
-    boxes = compute_once(*wanted.values())
+    boxes = graphs.compute_once(*wanted.values()) if wanted else []
     found = {key: box.item().rows for key, box in zip(wanted, boxes, strict=True)}
     return {role: _crossing(role, request, found) for role, request in requests.items()}
 

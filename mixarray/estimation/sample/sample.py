@@ -249,7 +249,9 @@ class Sample:
         """The observations are in the data's order, unless `groups` are to be kept whole."""
         observations = {dim: self.data.sizes[dim] for dim in self.observation_dims}
         whole = [YEAR] if self.plan.stages and self.plan.stages.by_unit else []
-        inputs, groups = in_cluster_order(self.inputs(names), groups)
+        inputs: Mapping[str, xr.Variable] = self.inputs(names)
+        if groups is not None:
+            inputs, groups = in_cluster_order(inputs, groups)
         return Blocks(inputs, self.versions(names), observations, whole, groups)
 
     def reduce(

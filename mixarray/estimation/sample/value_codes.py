@@ -18,6 +18,8 @@ from mixarray.kernels.unsafe import object_addresses
 
 _SPAN = 2**19
 _SAMPLE = 4096
+# So few integers are sorted sooner than a table of them is set up.
+_FEW = 1000
 _TEXTS_AT_ONCE = 2**14
 _LEAST_CROSSED = 2**16
 
@@ -25,6 +27,9 @@ _LEAST_CROSSED = 2**16
 def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """int32 codes, −1 where a value is missing, and the sorted distinct values."""
     flat = read_only(values).reshape(-1)
+    if flat.size <= _FEW and flat.dtype.kind in "iu" and flat.dtype.isnative:
+        distinct = np.unique(flat)
+        return distinct.searchsorted(flat).astype(np.int32).reshape(np.shape(values)), distinct
     codes = np.empty(flat.shape, np.int32)
     levels = _number_whole_values(flat, codes) if flat.size else flat
     if levels is None:
@@ -43,8 +48,10 @@ def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def crossed(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
     """`cross_codes`, in one pass for each variable where the arrays are large."""
+    if len(codes) == 1:
+        return codes[0]
     shape = np.broadcast_shapes(*map(np.shape, codes))
-    if len(codes) < 2 or math.prod(shape) < _LEAST_CROSSED or math.prod(sizes) >= 2**31:
+    if math.prod(shape) < _LEAST_CROSSED or math.prod(sizes) >= 2**31:
         return cross_codes(codes, sizes)
     keys, arrays = np.empty(shape, np.int32), [np.broadcast_to(each, shape) for each in codes]
     # Versions are crossed one by one, so that the codes which they share are not copied.

@@ -8,6 +8,7 @@ import numpy as np
 from mixarray.estimation.sample.sample import Column, Observations
 from mixarray.estimation.sums.statistics import Moments, StatisticOf
 from mixarray.execution.blocks import Block, Rows
+from mixarray.execution.threads import spans
 from mixarray.kernels.estimation import mean_sums, small_sums
 from mixarray.kernels.estimation.moment_sums import RowLayout, add_moments, merge_rows
 from mixarray.kernels.estimation.two_column_sums import add_two_columns
@@ -184,11 +185,13 @@ def _one_column_sums(
     flat, starts = value_rows(block, values)
     state = aligned_zeros(len(starts), groups, 8)
     at_once = groups <= GROUPS_IN_CACHE and can_share_pass(block, values, groups, codes, weights)
-    for first in range(0, len(starts), mean_sums.VERSIONS_AT_ONCE) if at_once else [0]:
-        at = slice(first, first + mean_sums.VERSIONS_AT_ONCE if at_once else None)
+    for at in spans(len(starts), mean_sums.VERSIONS_AT_ONCE if at_once else len(starts)):
         if at_once:
-            work = aligned_zeros(groups * mean_sums.LANES_WIDTH)
-            mean_sums.add_side_by_side(work, (flat, starts[at]), weights[0], codes[0])
+            add, width = mean_sums.add_side_by_side, mean_sums.LANES_WIDTH
+            if at.stop - at.start <= 6:
+                add, width = mean_sums.add_six_side_by_side, mean_sums.SIX_LANES_WIDTH
+            work = aligned_zeros(groups * width)
+            add(work, (flat, starts[at]), weights[0], codes[0])
             if mean_sums.rows_from_lanes(state[at], work):
                 continue
             state[at] = 0

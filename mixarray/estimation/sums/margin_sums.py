@@ -31,7 +31,7 @@ def with_margins(
     """Each sample's table from the first one's `summation`, unless each needs a pass of its own."""
     finest, stages = samples[0].cells, samples[0].plan.stages
     # The square of a whole cluster's total in a margin is not the sum of its squares in the cells.
-    if len(samples) == 1 or finest.summed or (stages and stages.are_whole):
+    if finest.summed or (stages and stages.are_whole):
         return None
     blocks = samples[0].blocks(names)
     cell_bytes = summation.cell_bytes * blocks.version_count

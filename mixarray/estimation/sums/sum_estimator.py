@@ -2,15 +2,15 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
-from mixarray.core.dims import ESTIMAND, REPLICATE
-from mixarray.estimation.sample.cells import CellTable, side_by_side
+from mixarray.core.dims import REPLICATE
+from mixarray.estimation.sample.cells import CellTable, in_order
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.estimation.sums.fused_linearization import FusedLinearization
 from mixarray.estimation.sums.fused_replication import FusedReplication, ReplicateSums
@@ -52,54 +52,35 @@ class SumEstimator(Estimator):
     def fast_path(
         self, samples: Sequence[Sample], covariance: bool, design_effect: bool
     ) -> list[CellTable] | None:
-        plan = samples[0].plan
-        kind = (
-            FusedLinearization
-            if plan.stages
-            else FusedReplication
-            if plan.replicates
-            else Summation
-        )
-        tables = self._tables(samples, kind, covariance)
+        plan, names = samples[0].plan, self.names
+        replicated = FusedReplication if plan.replicates else Summation
+        passes = [(FusedLinearization if plan.stages else replicated, covariance)]
         if design_effect:
-            simple = self._tables(samples, SimpleRandomSums)
-            tables = [table | more for table, more in zip(tables, simple, strict=True)]
+            passes.append((SimpleRandomSums, False))
+        tables: list[CellTable] = [{} for _ in samples]
+        for kind, jointly in passes:
+            groups, found = self._by_category(plan, jointly), []
+            for category, positions in groups.items():
+                make = partial(LevelShares, kind) if category else partial(kind, covariance=jointly)
+                own = [self.estimands[k] for k in positions]
+                rolled_up = len(samples) > 1 and with_margins(
+                    samples, names, make(plan, own, samples[0].size)
+                )
+                found.append(rolled_up or [])
+                for sample in () if rolled_up else samples:
+                    each = make(sample.plan, own, sample.size)
+                    found[-1].append(sample.reduce(names, each, each.cell_bytes, each.by_version))
+            for table, parts in zip(tables, zip(*found, strict=True), strict=True):
+                table |= in_order(parts, list(groups.values()))
         return tables
 
-    def _tables(
-        self, samples: Sequence[Sample], kind: type[Summation], covariance: bool = False
-    ) -> list[CellTable]:
-        """The shares of each category go through the data on their own, and then the rest."""
-        stages, groups = samples[0].plan.stages, defaultdict(list)
-        by_level = not (covariance or (stages and stages.by_unit))
+    def _by_category(self, plan: SamplePlan, covariance: bool) -> dict[str | None, list[int]]:
+        """The shares of each category go through the data on their own, and the rest together."""
+        by_level = not (covariance or (plan.stages and plan.stages.by_unit))
+        groups = defaultdict(list)
         for position, each in enumerate(self.estimands):
             groups[category_of(each) if by_level else None].append(position)
-        found = []
-        for category, positions in groups.items():
-            own = [self.estimands[k] for k in positions]
-            make = partial(LevelShares, kind) if category else partial(kind, covariance=covariance)
-            found.append(self._reduce_all(samples, own, make))
-        if len(found) == 1:
-            return found[0]
-        order = {ESTIMAND: np.argsort(np.concatenate(list(groups.values())))}
-        return [
-            {name: side_by_side([part[name] for part in parts])[order] for name in parts[0]}
-            for parts in zip(*found, strict=True)
-        ]
-
-    def _reduce_all(
-        self,
-        samples: Sequence[Sample],
-        estimands: Sequence[StatisticOf],
-        make: Callable[[SamplePlan, Sequence[StatisticOf], int], Summation],
-    ) -> list[CellTable]:
-        first, names = make(samples[0].plan, estimands, samples[0].size), self.names
-        if tables := with_margins(samples, names, first):
-            return tables
-        pairs = (
-            (s, make(s.plan, estimands, s.size) if k else first) for k, s in enumerate(samples)
-        )
-        return [s.reduce(names, each, each.cell_bytes, each.by_version) for s, each in pairs]
+        return groups
 
     def _reduce(self, sample: Sample, kind: type[Summation]) -> CellTable:
         reduction = kind(sample.plan, self.estimands, sample.size)

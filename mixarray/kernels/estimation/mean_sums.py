@@ -26,7 +26,9 @@ from mixarray.kernels.unsafe import (
 )
 
 VERSIONS_AT_ONCE = 10
-LANES_WIDTH = 48
+# The numbers that a group takes in `add_side_by_side`, and in `add_six_side_by_side`.
+LANES_WIDTH, SIX_LANES_WIDTH = 48, 32
+_NUMBERS_IN_CACHE = 2**14
 _TILE = 2048
 _GROUPS_IN_CACHE = 8192
 # How many observations ahead a row is asked for.
@@ -155,6 +157,30 @@ def add_side_by_side(work: np.ndarray, values: FlatRows, w: np.ndarray, code: np
 
 
 @kernel
+def add_six_side_by_side(
+    work: np.ndarray, values: FlatRows, w: np.ndarray, code: np.ndarray
+) -> None:
+    """The same in one vector of eight, whose first two lanes collect the count and the weights."""
+    flat, starts = values
+    s = starts[np.minimum(np.arange(6), len(starts) - 1)]
+    a, b, c = flat[s[0] :], flat[s[1] :], flat[s[2] :]
+    d, e, f = flat[s[3] :], flat[s[4] :], flat[s[5] :]
+    last, ones = np.uint64(len(code) - 1), pack((1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    for i in range(np.uint64(len(code))):
+        if len(work) > _NUMBERS_IN_CACHE:
+            ahead = SIX_LANES_WIDTH * np.int64(code[min(i + np.uint64(16), last)])
+            for line in range(0, SIX_LANES_WIDTH, 8):
+                prefetch(work, ahead + line)
+        weight, at = w[i], SIX_LANES_WIDTH * np.int64(code[i])
+        if at >= 0 and weight != 0:
+            x = pack((0.0, 0.0, a[i], b[i], c[i], d[i], e[i], f[i]))
+            if work[np.uint64(at)] == 0:
+                store(work, at, subtract(x, ones))
+            factor = pack((1.0, weight, weight, weight, weight, weight, weight, weight))
+            _add_lanes(work, at, 8, x, factor, weight)
+
+
+@kernel
 def add_weights(quads: np.ndarray, w: np.ndarray, code: np.ndarray) -> None:
     """Rows of four, [0, n, Σw, Σw²], for the versions of `add_values` to share."""
     size = np.uint64(len(code))
@@ -223,10 +249,14 @@ def rows_from_quads(rows: np.ndarray, of_weights: np.ndarray, of_values: np.ndar
 @kernel
 def rows_from_lanes(state: np.ndarray, work: np.ndarray) -> bool:
     """Turn the lanes of `work` into rows of eight. False if a NaN got in."""
-    complete = True
+    complete, is_six = True, len(work) == SIX_LANES_WIDTH * state.shape[1]
     for group in range(state.shape[1]):
-        at = LANES_WIDTH * group
-        count, total, squared = work[at + 39], work[at + 38], work[at + 42]
+        if is_six:
+            at = SIX_LANES_WIDTH * group + 2
+            count, total, squared = work[at + 6], work[at + 7], work[at + 15]
+        else:
+            at = LANES_WIDTH * group
+            count, total, squared = work[at + 39], work[at + 38], work[at + 42]
         for version in range(len(state)):
             lane, step = (at + version, 8) if version < 8 else (at + 24 + version, 4)
             linear, cross, square = work[lane + step], work[lane + 2 * step], work[lane + 3 * step]
