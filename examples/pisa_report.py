@@ -33,12 +33,8 @@ def main(path):
     equally = {"average": dict.fromkeys(table.country.values, 1 / table.sizes["country"])}
     average = mx.contrast(table, equally, across="country", independent=True)
     report = mx.combine([table, average], "country")
-    print(
-        mx.table(
-            report, rows="estimand", columns="country", cell="{estimate:.1f} ({std_error:.1f})"
-        ),
-        "\n",
-    )
+    cell = "{estimate:.1f} ({std_error:.1f})"
+    print(mx.table(report, rows="estimand", columns="country", cell=cell), end="\n\n")
 
     gaps = mx.compare(table.sel(estimand="mean"), "country", to="average", independent=True)
     for side, differs in {"Above": gaps.lower > 0, "Below": gaps.upper < 0}.items():

@@ -66,17 +66,10 @@ def main(folder, inflation, replicates):
         change = mx.contrast(table, {"change": {2022: 1, 2019: -1}}, across="year")
         levels = {str(year): table.sel(year=year, drop=True) for year in waves}
         parts = levels | {"change": change.squeeze("year", drop=True)}
-        cell = (
-            "{estimate:.3f} ({std_error:.3f})"
-            if name == "inequality"
-            else "{estimate:,.1f} ({std_error:,.1f})"
-        )
-        print(
-            mx.table(
-                parts, rows=table.estimate.isel(year=0).dims[::-1], columns="result", cell=cell
-            ),
-            "\n",
-        )
+        form = ".3f" if name == "inequality" else ",.1f"
+        cell = f"{{estimate:{form}}} ({{std_error:{form}}})"
+        rows = table.estimate.isel(year=0).dims[::-1]
+        print(mx.table(parts, rows=rows, columns="result", cell=cell), end="\n\n")
     print("Amounts are thousands of 2022 dollars.")
 
     mx.save(xr.DataTree.from_dict(tables), "bulletin.nc")

@@ -1,19 +1,17 @@
 """The Typer app, and the decorator that lets commands share groups of options."""
 
-import copy
 import dataclasses
 import functools
 import gc
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
-from typer.models import OptionInfo
 
 from mixarray import __version__
 from mixarray.core.arguments import as_list
@@ -38,16 +36,6 @@ _TASKS = {
         *("simulate-panel", "clean-panel", "job-flows", "volatility", "synthesize-panel"),
         "prepare-release",
     ),
-}
-# Headings for options that have none of their own, in a command that has the first one listed.
-_OPTION_GROUPS = {
-    "Subgroups": ("margins", "by", "where", "cells"),
-    "Models": ("predictors", "method", "by", "ignore", "joint", "iterations", "shift"),
-    "Survey structure": ("constraints", "weight", "cluster"),
-    "Two stages": ("second_stage", "n"),
-    "What is replaced": ("frame", "variables", "where", "size"),
-    "Protection": ("top_code", "smooth", "remove_uniques"),
-    "Output": ("save_estimates", "covariance"),
 }
 _TASK_OF = {name: task for task, names in _TASKS.items() for name in names}
 
@@ -96,19 +84,6 @@ def _import_arrays() -> None:
         gc.enable()
 
 
-def _under_headings(parameters: list[inspect.Parameter]) -> Iterator[inspect.Parameter]:
-    present = {parameter.name for parameter in parameters}
-    groups = {heading: names for heading, names in _OPTION_GROUPS.items() if names[0] in present}
-    headings = {name: heading for heading, names in groups.items() for name in names}
-    for parameter in parameters:
-        kind, option = (*get_args(parameter.annotation), None, None)[:2]
-        if isinstance(option, OptionInfo) and not option.rich_help_panel:
-            option = copy.copy(option)
-            option.rich_help_panel = headings.get(parameter.name)
-            parameter = parameter.replace(annotation=Annotated[kind, option])
-        yield parameter.replace(kind=parameter.KEYWORD_ONLY)
-
-
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Register a command. A parameter whose type is a dataclass becomes one option per field."""
     groups: dict[str, Any] = {}
@@ -138,9 +113,14 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         with writing_to(outputs):
             for path in inputs:
                 check_input(path)
-            function(**values, **grouped)
+            try:
+                function(**values, **grouped)
+            except (KeyboardInterrupt, SystemExit) as interrupt:
+                notes = getattr(interrupt, "__notes__", ["No file was left half written."])
+                print("Interrupted.", *notes, file=sys.stderr)
+                raise
 
-    flat = list(_under_headings(parameters))
+    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     name = function.__name__.removesuffix("_command").replace("_", "-")

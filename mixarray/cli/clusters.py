@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mixarray.cli.options import option
 from mixarray.cli.reading import ReadOptions
 from mixarray.core.errors import MixarrayError
 
@@ -17,22 +18,25 @@ _POLL_SECONDS = 0.25
 _LEAST_WORKER_BYTES = 2**28
 
 
-def _option(metavar: str, help: str, **options: Any) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="Cluster", **options)
-
-
 @dataclass
 class ClusterOptions:
     workers: Annotated[
         int | None,
-        _option("N", "Start this many workers: here, or through --scheduler's queue.", min=1),
+        typer.Option(
+            metavar="N",
+            help="Start this many workers: here, or through --scheduler's queue.",
+            min=1,
+            rich_help_panel="Cluster",
+        ),
     ] = None
     memory_limit: Annotated[
-        str | None, _option("SIZE", "The memory of each of those workers, such as 2GB.")
+        str | None, option("Cluster", "SIZE", "The memory of each of those workers, such as 2GB.")
     ] = None
     scheduler: Annotated[
         str | None,
-        _option("NAME|ADDRESS", "slurm, pbs, lsf or sge, or the address of a Dask scheduler."),
+        option(
+            "Cluster", "NAME|ADDRESS", "slurm, pbs, lsf or sge, or the address of a Dask scheduler."
+        ),
     ] = None
 
     @property

@@ -1,26 +1,17 @@
-"""The options that describe a survey design and the cells of a table."""
+"""The options that describe a survey design."""
 
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-
+from mixarray.cli.options import option
 from mixarray.core.arguments import check_choice
 from mixarray.core.errors import MixarrayError
 
 if TYPE_CHECKING:
     from mixarray.estimation.designs.design import Design, TimssReplicates
-
-By = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--by", metavar="[NAME=]EXPR", help="A grouping variable. Repeat to cross several."
-    ),
-]
-Where = Annotated[str | None, typer.Option(metavar="EXPR", help='The domain, such as "age >= 65".')]
 
 _RENAMED = {
     "replicate_method": "method",
@@ -30,57 +21,69 @@ _RENAMED = {
 }
 
 
-def _option(metavar: str, help: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="Design")
-
-
 @dataclass
 class DesignOptions:
     preset: Annotated[
         str | None,
-        _option(
+        option(
+            "Design",
             "NAME",
             "A known survey: pisa, timss, timss75, timss250, piaac, scf, hfcs, acs or cps.",
             "--design",
         ),
     ] = None
     replicate_file: Annotated[
-        Path | None, _option("FILE", "A file that holds the replicate weights.")
+        Path | None, option("Design", "FILE", "A file that holds the replicate weights.")
     ] = None
     replicate_id: Annotated[
         list[str] | None,
-        _option("NAME[=NAME]", "The id that joins it, as named in the data and in it. Repeat."),
+        option(
+            "Design", "NAME[=NAME]", "The id that joins it, as named in the data and in it. Repeat."
+        ),
     ] = None
-    weight: Annotated[str | None, _option("EXPR", "The sampling weight.")] = None
-    strata: Annotated[list[str] | None, _option("EXPR", "The strata. Repeat to cross.")] = None
+    weight: Annotated[str | None, option("Design", "EXPR", "The sampling weight.")] = None
+    strata: Annotated[
+        list[str] | None, option("Design", "EXPR", "The strata. Repeat to cross.")
+    ] = None
     cluster: Annotated[
-        list[str] | None, _option("EXPR", "The cluster id; unit for a panel. Repeat for stages.")
+        list[str] | None,
+        option("Design", "EXPR", "The cluster id; unit for a panel. Repeat for stages."),
     ] = None
     fpc: Annotated[
-        list[str] | None, _option("EXPR", "Population size or sampled share. Repeat for stages.")
+        list[str] | None,
+        option("Design", "EXPR", "Population size or sampled share. Repeat for stages."),
     ] = None
     lonely: Annotated[
-        str | None, _option("POLICY", "For one-cluster strata: certainty, adjust or average.")
+        str | None,
+        option("Design", "POLICY", "For one-cluster strata: certainty, adjust or average."),
     ] = None
     replicates: Annotated[
-        str | None, _option("NAMES", "A glob, names with commas, or how many to bootstrap.")
+        str | None,
+        option("Design", "NAMES", "A glob, names with commas, or how many to bootstrap."),
     ] = None
     replicate_method: Annotated[
-        str | None, _option("NAME", "brr, fay, jk1, jk2, jkn, bootstrap, sdr or custom.")
+        str | None, option("Design", "NAME", "brr, fay, jk1, jk2, jkn, bootstrap, sdr or custom.")
     ] = None
-    replicate_seed: Annotated[int | None, _option("N", "The seed of a bootstrap.")] = None
-    rho: Annotated[float | None, _option("X", "Fay's coefficient.")] = None
-    scales: Annotated[str | None, _option("X,…", "One scale, or one for each replicate.")] = None
-    center: Annotated[str | None, _option("estimate|mean", "The replicates' centre.")] = None
-    variance_from: Annotated[str | None, _option("all|first", "Which implicates.")] = None
-    design_df: Annotated[str | None, _option("DF", "design, domain or a number.")] = None
-    quantile_variance: Annotated[str | None, _option("NAME", "woodruff or replicates.")] = None
+    replicate_seed: Annotated[int | None, option("Design", "N", "The seed of a bootstrap.")] = None
+    rho: Annotated[float | None, option("Design", "X", "Fay's coefficient.")] = None
+    scales: Annotated[
+        str | None, option("Design", "X,…", "One scale, or one for each replicate.")
+    ] = None
+    center: Annotated[str | None, option("Design", "estimate|mean", "The replicates' centre.")] = (
+        None
+    )
+    variance_from: Annotated[str | None, option("Design", "all|first", "Which implicates.")] = None
+    design_df: Annotated[str | None, option("Design", "DF", "design, domain or a number.")] = None
+    quantile_variance: Annotated[
+        str | None, option("Design", "NAME", "woodruff or replicates.")
+    ] = None
     calibrate: Annotated[
-        Path | None, _option("FILE", "Known totals: a CSV file of variable, level and total.")
+        Path | None,
+        option("Design", "FILE", "Known totals: a CSV file of variable, level and total."),
     ] = None
-    calibration: Annotated[str | None, _option("NAME", "linear, raking or logit.")] = None
+    calibration: Annotated[str | None, option("Design", "NAME", "linear, raking or logit.")] = None
     calibration_bounds: Annotated[
-        str | None, _option("LOW,HIGH", "For logit, the bounds on new weight / old.")
+        str | None, option("Design", "LOW,HIGH", "For logit, the bounds on new weight / old.")
     ] = None
 
     def design(self) -> "Design | None":
@@ -160,6 +163,11 @@ def columns_for(
             # "age/band" may be one column or the ratio of two.
             optional += [text, *expression.names]
     return required, optional
+
+
+def absorbed_names(absorb: Iterable[str]) -> list[str]:
+    """The columns that fixed effects may need. "a:b" is one column, or two that are crossed."""
+    return [name.strip() for each in absorb for name in (each, *each.split(":"))]
 
 
 def _number(flag: str, text: str) -> float:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
+from typer.models import OptionInfo
 
+from mixarray.cli.options import named_expression, option
 from mixarray.cli.selecting import Selection, selected
 from mixarray.core.errors import MixarrayError
 from mixarray.core.names import resolve_name
@@ -28,30 +30,26 @@ EstimateFiles = Annotated[
 ]
 
 
-def _option(panel: str, metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
-
-
-def _column(text: str) -> Any:
-    return _option("Columns, where they have unusual names", "NAME", text)
+def _column(text: str) -> OptionInfo:
+    return option("Columns, where they have unusual names", "NAME", text)
 
 
 @dataclass
 class EstimatesOptions:
     rule: Annotated[
-        str | None, _option("Estimates", "RULE", "The combining rule, such as missing or partial.")
+        str | None, option("Estimates", "RULE", "The combining rule, such as missing or partial.")
     ] = None
     select: Selection = None
     derive: Annotated[
         list[str] | None,
-        _option("Estimates", "[NAME=]EXPR", "A function of estimates: 'gap=mean(x) - mean(y)'."),
+        option("Estimates", "[NAME=]EXPR", "A function of estimates: 'gap=mean(x) - mean(y)'."),
     ] = None
     across: Annotated[
-        str | None, _option("Estimates", "NAME", "Work over the levels of this variable.")
+        str | None, option("Estimates", "NAME", "Work over the levels of this variable.")
     ] = None
     independent: Annotated[
         list[str] | None,
-        _option("Estimates", "NAME", "The levels of this variable are independent samples."),
+        option("Estimates", "NAME", "The levels of this variable are independent samples."),
     ] = None
     implicate: Annotated[str | None, _column("The number of the implicate.")] = None
     nest: Annotated[str | None, _column("The number of the nest, in two-stage data.")] = None
@@ -61,10 +59,10 @@ class EstimatesOptions:
     variance: Annotated[str | None, _column("Its sampling variance.")] = None
     std_error: Annotated[str | None, _column("Its standard error, if there is no variance.")] = None
     df_complete: Annotated[str | None, _column("The complete-data df: a name or a number.")] = None
-    encoding: Annotated[str | None, _option("File", "NAME", "The text encoding.")] = None
-    delimiter: Annotated[str | None, _option("File", "CHAR", "The field separator.")] = None
-    decimal: Annotated[str | None, _option("File", "MARK", "The decimal mark: . or ,")] = None
-    member: Annotated[str | None, _option("File", "NAME", "The sheet or R object.")] = None
+    encoding: Annotated[str | None, option("File", "NAME", "The text encoding.")] = None
+    delimiter: Annotated[str | None, option("File", "CHAR", "The field separator.")] = None
+    decimal: Annotated[str | None, option("File", "MARK", "The decimal mark: . or ,")] = None
+    member: Annotated[str | None, option("File", "NAME", "The sheet or R object.")] = None
 
     def read(self, files: list[str], across_is_used: bool = False) -> "xr.Dataset":
         """The estimates that are selected or derived, with the rule in their attributes.
@@ -75,6 +73,11 @@ class EstimatesOptions:
         from mixarray.inference.derive.contrasts import derive
         from mixarray.inference.pool.covariances import sample_dims
 
+        if files[0].lower().endswith(".toml"):
+            raise MixarrayError(
+                "This command takes each implicate's estimates. To make the tables of a plan, "
+                f"use `mixarray run {files[0]}`."
+            )
         stated_rule({}, self.rule)
         paths = distinct_paths(files)
         stored = {path.suffix.lower() in _STORES for path in paths}
@@ -95,7 +98,7 @@ class EstimatesOptions:
         if across and not self.derive:
             raise MixarrayError("--across says what --derive works over. Give --derive too.")
         if self.derive:
-            estimates = derive(estimates, dict(map(_named, self.derive)), across=across)
+            estimates = derive(estimates, dict(map(named_expression, self.derive)), across=across)
         return estimates
 
     def _columns(self) -> dict[str, str]:
@@ -168,11 +171,3 @@ def _number(text: str | None) -> float | None:
         return None if text is None else float(text)
     except ValueError:
         return None
-
-
-def _named(entry: str) -> tuple[str, str]:
-    """NAME=EXPR, or an expression that names itself. A label may hold == or >=."""
-    name, equals, expression = entry.partition("=")
-    if equals and not any(sign in name for sign in "([`") and not expression.startswith("="):
-        return name.strip(), expression
-    return entry, entry

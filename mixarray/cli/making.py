@@ -2,14 +2,15 @@
 
 import inspect
 import json
-import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.models import OptionInfo
 
+from mixarray.cli.options import Seed, option, output_option, read_toml
 from mixarray.cli.printing import say
 from mixarray.cli.reading import listed
 from mixarray.core.errors import MixarrayError, unknown
@@ -18,12 +19,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _option(*names: str, help: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
-
-
-def _names(flag: str, help: str) -> Any:
-    return typer.Option(flag, help=help, metavar="A,B,…", show_default=False, callback=listed)
+def _names(panel: str, help: str) -> OptionInfo:
+    return typer.Option(help=help, metavar="A,B,…", callback=listed, rich_help_panel=panel)
 
 
 @dataclass
@@ -32,63 +29,64 @@ class MakingOptions:
 
     output: Annotated[
         Path | None,
-        _option(
-            "--output", "-o", help="The implicates: .nc, .zarr, .csv, .parquet, .dta, .sav or .rds."
-        ),
+        output_option("The implicates: .nc, .zarr, .csv, .parquet, .dta, .sav or .rds."),
     ] = None
     config: Annotated[
         Path | None,
-        _option("--config", metavar="TOML", help="Settings from a file. Flags override them."),
+        option("Models", "TOML", "Settings from a file. Flags override them.", "--config"),
     ] = None
-    m: Annotated[int | None, _option("-m", help="The number of implicates, or nests; 5.")] = None
+    m: Annotated[
+        int | None, option("Implicates", None, "The number of implicates, or nests; 5.", "-m")
+    ] = None
     method: Annotated[
         list[str] | None,
-        _option("--method", metavar="[NAME=]METHOD", help="A model: pmm, or income=normal."),
+        option("Models", "[NAME=]METHOD", "A model: pmm, or income=normal.", "--method"),
     ] = None
-    by: Annotated[list[str] | None, _names("--by", "Groups, from coarse to fine.")] = None
+    by: Annotated[list[str] | None, _names("Models", "Groups, from coarse to fine.")] = None
     predictors: Annotated[
-        list[str] | None, _names("--predictors", "The only variables to condition on.")
+        list[str] | None, _names("Models", "The only variables to condition on.")
     ] = None
-    ignore: Annotated[list[str] | None, _names("--ignore", "Variables to pass through unused.")] = (
+    ignore: Annotated[list[str] | None, _names("Models", "Variables to pass through unused.")] = (
         None
     )
     weight: Annotated[
-        str | None, _option("--weight", metavar="NAME", help="The survey weight.")
+        str | None, option("Survey structure", "NAME", "The survey weight.", "--weight")
     ] = None
     cluster: Annotated[
-        list[str] | None, _names("--cluster", "The ids of clusters, nested or crossed.")
+        list[str] | None, _names("Survey structure", "The ids of clusters, nested or crossed.")
     ] = None
     constraints: Annotated[
         list[str] | None,
-        _option(
+        option(
+            "Survey structure",
+            "EXPR",
+            "A rule that every drawn record must meet.",
             "--constraint",
             "--constraints",
-            metavar="EXPR",
-            help="A rule that every drawn record must meet.",
         ),
     ] = None
     joint: Annotated[
-        list[str] | None, _option("--joint", metavar="A,B,…", help="A block to draw jointly.")
+        list[str] | None, option("Models", "A,B,…", "A block to draw jointly.", "--joint")
     ] = None
     second_stage: Annotated[
-        list[str] | None, _names("--second-stage", "Variables to draw again within nests.")
+        list[str] | None, _names("Implicates", "Variables to draw again within nests.")
     ] = None
-    n: Annotated[int | None, _option("-n", help="The implicates in each nest; 2.")] = None
-    population: Annotated[bool, _option("--population", help="The data are a census.")] = False
-    seed: Annotated[
-        int | None, _option("--seed", help="Repeat a run exactly. It is never written out.")
+    n: Annotated[
+        int | None, option("Implicates", None, "The implicates in each nest; 2.", "-n")
     ] = None
+    population: Annotated[
+        bool, option("Implicates", None, "The data are a census.", "--population")
+    ] = False
+    seed: Seed = None
 
-    def settings(
-        self, call: Callable[..., object], sources: list[str], own: Mapping[str, object]
-    ) -> dict[str, Any]:
+    def settings(self, call: Callable[..., object], own: Mapping[str, object]) -> dict[str, Any]:
         """The arguments of `call` from the file and the flags, once the output is known to be good.
 
         `own` holds the flags that only one command has.
         """
         self.check_output()
         keys = list(inspect.signature(call).parameters)[1:]
-        settings = _read_toml(self.config, keys) if self.config else {}
+        settings = _read_settings(self.config, keys) if self.config else {}
         flags = {k: v for k, v in {**vars(self), **own}.items() if k in keys and v is not False}
         flags["joint"] = [listed([block]) for block in self.joint or ()] or None
         methods = settings.pop("methods", {})
@@ -128,13 +126,8 @@ class MakingOptions:
                 say("Nor does it keep derived, only_if and constraints, for a later synthesis.")
 
 
-def _read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
-    try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except FileNotFoundError:
-        raise MixarrayError(f"There is no file {path}. Check the name and the folder.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise MixarrayError(f"{path} is not a TOML file in UTF-8: {error}.") from None
+def _read_settings(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    settings = read_toml(path)
     for key in settings:
         if key not in keys:
             raise unknown("setting", key, keys, str(path))

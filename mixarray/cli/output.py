@@ -9,22 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mixarray.cli.options import option
 from mixarray.core.errors import MixarrayError
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from mixarray.io.export.table_style import TableStyle
-
-_PANEL = "Output"
-
-
-def _option(*names: str, help: str, **options: Any) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel=_PANEL, **options)
-
-
-def _layout(*names: str, help: str, **options: Any) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel="Table layout", **options)
 
 
 @dataclass
@@ -33,56 +24,72 @@ class OutputOptions:
 
     output: Annotated[
         Path | None,
-        _option(
+        option(
+            "Output",
+            None,
+            "Write the result: .nc, .zarr, .csv, .tsv, .parquet, .xlsx, .docx, .md, .tex or .html.",
             "--output",
             "-o",
-            help="Write the result: .nc, .zarr, .csv, .tsv, .parquet, .xlsx, .docx, .md, .tex or "
-            ".html.",
         ),
     ] = None
     cross: Annotated[
         list[str] | None,
-        _option("--cross", metavar="LABEL", help="Spread this label across the columns."),
+        option("Table layout", "LABEL", "Spread this label across the columns.", "--cross"),
     ] = None
     show: Annotated[
         list[str] | None,
-        _option(
-            "--show", metavar="VARIABLE", help="The columns of the table, such as estimate,fmi."
-        ),
+        option("Output", "VARIABLE", "The columns of the table, such as estimate,fmi.", "--show"),
     ] = None
     min_count: Annotated[
-        int | None, _option("--min-count", help="Suppress cells with fewer observations.")
+        int | None, option("Output", None, "Suppress cells with fewer observations.", "--min-count")
     ] = None
-    rows: Annotated[int, _option("--rows", min=0, help="The most rows to print; 0 for all.")] = 40
-    digits: Annotated[int, _option("--digits", help="Significant digits on screen and pages.")] = 4
+    rows: Annotated[
+        int,
+        typer.Option(
+            "--rows", min=0, help="The most rows to print; 0 for all.", rich_help_panel="Output"
+        ),
+    ] = 40
+    digits: Annotated[
+        int, option("Output", None, "Significant digits on screen and pages.", "--digits")
+    ] = 4
     cell: Annotated[
         list[str] | None,
-        _layout(
-            "--cell",
-            metavar="TEMPLATE",
-            help="What a cell shows, such as '{estimate:.1f} ({std_error:.1f})'. Repeat it for "
+        option(
+            "Table layout",
+            "TEMPLATE",
+            "What a cell shows, such as '{estimate:.1f} ({std_error:.1f})'. Repeat it for "
             "lines beneath, or write HEADING=TEMPLATE for a column each.",
+            "--cell",
         ),
     ] = None
     down: Annotated[
         list[str] | None,
-        _layout("--down", metavar="LABEL", help="Put this label down the side, in the rows."),
+        option("Table layout", "LABEL", "Put this label down the side, in the rows.", "--down"),
     ] = None
     panels: Annotated[
         list[str] | None,
-        _layout("--panels", metavar="LABEL", help="Give each level of this label a block of rows."),
+        option(
+            "Table layout", "LABEL", "Give each level of this label a block of rows.", "--panels"
+        ),
     ] = None
     scale: Annotated[
         list[str] | None,
-        _layout(
+        option(
+            "Table layout",
+            "[ESTIMAND=]SCALE",
+            "percent, thousands, millions, billions, or a number to multiply by.",
             "--scale",
-            metavar="[ESTIMAND=]SCALE",
-            help="percent, thousands, millions, billions, or a number to multiply by.",
         ),
     ] = None
-    stars: Annotated[bool, _layout("--stars", help="Mark p below 0.05, 0.01 and 0.001.")] = False
-    title: Annotated[str | None, _layout("--title", help="The line above the table.")] = None
-    note: Annotated[list[str] | None, _layout("--note", help="A line beneath the table.")] = None
+    stars: Annotated[
+        bool, option("Table layout", None, "Mark p below 0.05, 0.01 and 0.001.", "--stars")
+    ] = False
+    title: Annotated[
+        str | None, option("Table layout", None, "The line above the table.", "--title")
+    ] = None
+    note: Annotated[
+        list[str] | None, option("Table layout", None, "A line beneath the table.", "--note")
+    ] = None
 
     @property
     def is_laid_out(self) -> bool:
@@ -91,7 +98,6 @@ class OutputOptions:
 
     def check(self) -> None:
         """Refuse a suffix, folder or option that would fail only after the work is done."""
-        from mixarray.core.errors import require
         from mixarray.io.export import exports
 
         suffix = exports.check_table_options(self.output, self.min_count, self.digits)
@@ -99,10 +105,6 @@ class OutputOptions:
             self.style(None)
             if self.output and suffix not in exports.STORE_SUFFIXES:
                 exports.check_path(self.output, exports.BOOK_SUFFIXES, "a laid-out table")
-        if package := {".xlsx": "xlsxwriter", ".zarr": "zarr"}.get(suffix):
-            require(package, f"Writing {self.output}")
-        if suffix == ".docx":
-            require("docx", f"Writing {self.output}", "python-docx")
 
     def style(self, result: "xr.Dataset | xr.DataTree | None") -> "TableStyle":
         from mixarray.io.export.table_style import check_style, plain_style
@@ -129,7 +131,7 @@ class OutputOptions:
         """Write `--output` and, unless `quiet`, print the result. A lazy one is computed once."""
         import dask
 
-        from mixarray.cli.printing import print_page, say, telling_of_interrupts
+        from mixarray.cli.printing import print_page, say
         from mixarray.io.export import exports
         from mixarray.io.export import report as reports
         from mixarray.io.export.table_layout import check_layout, lay_out
@@ -141,7 +143,7 @@ class OutputOptions:
         check_layout({"": result}, style)
         path = self.output
         stored = path is not None and path.suffix.lower() in exports.STORE_SUFFIXES
-        with telling_of_interrupts(), ExitStack() as stack:
+        with ExitStack() as stack:
             if path and stored and self.min_count is None:
                 exports.save(result, path)
                 if reports.holds_lazy_data(result):

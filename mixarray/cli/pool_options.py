@@ -5,16 +5,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer.models import OptionInfo
 
+from mixarray.cli.options import option
 from mixarray.core.arguments import check_choice
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def _option(name: str, text: str, metavar: str | None = None) -> Any:
-    return typer.Option(name, help=text, metavar=metavar, rich_help_panel="Pooling")
+def _option(name: str, text: str, metavar: str | None = None) -> OptionInfo:
+    return option("Pooling", metavar, text, name)
 
 
 Resynthesized = Annotated[
@@ -37,6 +38,13 @@ def estimated(
 
     resyntheses = checked_resyntheses(data, load(again, chunks="auto"))
     return with_resynthesized(estimator(data), estimator(resyntheses))
+
+
+def slope_labels(estimates: "xr.Dataset") -> list[str]:
+    """What a test of a whole model is about: not its intercepts, its cut points or R²."""
+    labels = estimates["estimand"].values
+    is_slope = (estimates["term"] != "Intercept") & (estimates["kind"] == "coefficient")
+    return labels[is_slope].tolist() or labels.tolist()
 
 
 @dataclass(frozen=True)
@@ -86,6 +94,15 @@ class PoolOptions:
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of `mx.pool`."""
         return asdict(self)
+
+    def pooled(self, estimates: "xr.Dataset", keep: Path | None) -> "xr.Dataset":
+        """The results. Estimates that go to the file `keep` are read back, not computed twice."""
+        import mixarray as mx
+
+        if keep:
+            mx.save(estimates, keep)
+            estimates = mx.load(keep, chunks="auto" if estimates.chunks else None)
+        return mx.pool(estimates, **self.keywords())
 
     def changed_besides(self, *names: str) -> list[str]:
         """The options that are not at their defaults, as they are typed."""

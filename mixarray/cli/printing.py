@@ -1,12 +1,11 @@
 """Plain text for the terminal."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mixarray.io.export.text_table import TextPage, TextTable
+    from mixarray.io.export.text_table import TextPage
 
 
 def say(line: str = "") -> None:
@@ -16,15 +15,6 @@ def say(line: str = "") -> None:
     print(visible(line))
 
 
-@contextmanager
-def telling_of_interrupts() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        print("Interrupted. No file was left half written.", file=sys.stderr)
-        raise
-
-
 def print_page(page: "TextPage") -> None:
     from mixarray.io.export.terminal import page_lines
 
@@ -32,8 +22,17 @@ def print_page(page: "TextPage") -> None:
         say(line)
 
 
-def grid_lines(grid: "TextTable") -> list[str]:
-    # Imported here, so that the commands that use it start without the numeric stack.
-    from mixarray.io.export.terminal import table_lines
+def print_book(pages: Mapping[str, "TextPage"]) -> None:
+    from mixarray.io.export.text_table import TextBook
 
-    return table_lines(grid)
+    for title, page in TextBook("", dict(pages)).headed_pages():
+        print_page(replace(page, title=title))
+        say()
+
+
+def print_texts(columns: Mapping[str, Sequence[str]], numeric: Collection[str] = ()) -> None:
+    """Print facts that are already text, such as a file's variables, under their headers."""
+    from mixarray.io.export.text_table import TextPage, TextTable
+
+    grid = TextTable.of_texts(columns, numeric)
+    print_page(TextPage("", [grid] if grid.total_rows else [], []))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mixarray.cli.options import option
 from mixarray.core.errors import MixarrayError
 
 if TYPE_CHECKING:
@@ -24,66 +25,73 @@ Sources = Annotated[
 
 Columns = Annotated[
     list[str] | None,
-    typer.Option(
-        "--columns", "-c", metavar="A,B,…", help="Only these variables. Globs such as 'w*' work."
-    ),
+    option("File", "A,B,…", "Only these variables. Globs such as 'w*' work.", "--columns", "-c"),
 ]
-
-
-def _layout(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="Layout", show_default=False)
-
-
-def _file(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="File", show_default=False)
 
 
 @dataclass
 class ReadOptions:
     implicate: Annotated[
-        str | None, _layout("EXPR", "The column or expression that numbers the implicates.")
+        str | None,
+        option("Layout", "EXPR", "The column or expression that numbers the implicates."),
     ] = None
-    nest: Annotated[str | None, _layout("EXPR", "The same for nests, in two-stage data.")] = None
+    nest: Annotated[
+        str | None, option("Layout", "EXPR", "The same for nests, in two-stage data.")
+    ] = None
     unit: Annotated[
         list[str] | None,
-        _layout("EXPR", "The id to join rows on. Several columns form one: hh,person."),
+        option("Layout", "EXPR", "The id to join rows on. Several columns form one: hh,person."),
     ] = None
-    year: Annotated[str | None, _layout("EXPR", "The period of a panel.")] = None
+    year: Annotated[str | None, option("Layout", "EXPR", "The period of a panel.")] = None
     wide: Annotated[
         list[str] | None,
-        _layout("NAME=PATTERN", "Columns that form one variable: math=pv{implicate}math."),
+        option("Layout", "NAME=PATTERN", "Columns that form one variable: math=pv{implicate}math."),
     ] = None
     pieces: Annotated[
         bool | None,
-        typer.Option(
+        option(
+            "Layout",
+            None,
+            "The files are pieces of one table, or else implicates.",
             "--pieces/--no-pieces",
-            help="The files are pieces of one table, or else implicates.",
-            rich_help_panel="Layout",
-            show_default=False,
         ),
     ] = None
     leave_out: Annotated[
-        str | None, _layout("WHICH", "The number or file of the original data, or none.")
+        str | None, option("Layout", "WHICH", "The number or file of the original data, or none.")
     ] = None
     rule: Annotated[
-        str | None, _layout("RULE", "The combining rule, such as missing, partial or full.")
+        str | None,
+        option("Layout", "RULE", "The combining rule, such as missing, partial or full."),
     ] = None
     chunks: Annotated[
-        str | None, _layout("SIZE", "Work in chunks: auto, none, a number of units, or DIM=N,….")
+        str | None,
+        option("Layout", "SIZE", "Work in chunks: auto, none, a number of units, or DIM=N,…."),
     ] = None
     missing: Annotated[
-        list[str] | None, _file("[NAME=]CODES", "Codes for a missing value: 999 or income=-8,-9.")
+        list[str] | None,
+        option("File", "[NAME=]CODES", "Codes for a missing value: 999 or income=-8,-9."),
     ] = None
-    text: Annotated[list[str] | None, _file("NAME", "A column to keep as text.")] = None
-    encoding: Annotated[str | None, _file("NAME", "The text encoding, such as cp1250.")] = None
-    delimiter: Annotated[str | None, _file("CHAR", "The field separator, tab or space.")] = None
-    decimal: Annotated[str | None, _file("MARK", "The decimal mark: . or ,")] = None
-    dates: Annotated[str | None, _file("ORDER", "dmy or mdy, for dates like 01/02/2024.")] = None
-    names: Annotated[str | None, _file("A,B,…", "Column names, if the file has none.")] = None
-    skip: Annotated[int | None, _file("N", "The number of lines above the header.")] = None
-    member: Annotated[str | None, _file("NAME", "The sheet, R object or archived file.")] = None
+    text: Annotated[list[str] | None, option("File", "NAME", "A column to keep as text.")] = None
+    encoding: Annotated[
+        str | None, option("File", "NAME", "The text encoding, such as cp1250.")
+    ] = None
+    delimiter: Annotated[
+        str | None, option("File", "CHAR", "The field separator, tab or space.")
+    ] = None
+    decimal: Annotated[str | None, option("File", "MARK", "The decimal mark: . or ,")] = None
+    dates: Annotated[
+        str | None, option("File", "ORDER", "dmy or mdy, for dates like 01/02/2024.")
+    ] = None
+    names: Annotated[str | None, option("File", "A,B,…", "Column names, if the file has none.")] = (
+        None
+    )
+    skip: Annotated[int | None, option("File", "N", "The number of lines above the header.")] = None
+    member: Annotated[
+        str | None, option("File", "NAME", "The sheet, R object or archived file.")
+    ] = None
     fixed_width: Annotated[
-        str | None, _file("LAYOUT", "For fixed-width text, the file that lists its fields.")
+        str | None,
+        option("File", "LAYOUT", "For fixed-width text, the file that lists its fields."),
     ] = None
 
     def arguments(self) -> dict[str, Any]:
@@ -158,8 +166,8 @@ def _patterns(entries: list[str]) -> dict[str, str]:
 def _codes(entries: list[str]) -> dict[str, list[str]]:
     codes: dict[str, list[str]] = {}
     for entry in entries:
-        name, _, listed = entry.rpartition("=")
-        codes.setdefault(name.strip() or "*", []).extend(map(str.strip, listed.split(",")))
+        name, _, values = entry.rpartition("=")
+        codes.setdefault(name.strip() or "*", []).extend(map(str.strip, values.split(",")))
     return codes
 
 

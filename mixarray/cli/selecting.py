@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, TypeAlias, cast
 
-import typer
-
+from mixarray.cli.options import option
 from mixarray.core.errors import MixarrayError, unknown
 from mixarray.core.names import resolve_name
 
@@ -13,10 +12,11 @@ if TYPE_CHECKING:
 Result: TypeAlias = "xr.Dataset | xr.DataTree"
 Selection = Annotated[
     list[str] | None,
-    typer.Option(
+    option(
+        "Subgroups",
+        "NAME=LABEL",
+        "Keep the cells with this label, such as region=North. Repeat for more.",
         "--select",
-        metavar="NAME=LABEL",
-        help="Keep the cells with this label, such as region=North. Repeat for more.",
     ),
 ]
 

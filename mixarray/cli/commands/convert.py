@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from mixarray.cli.app import command
-from mixarray.cli.printing import say, telling_of_interrupts
+from mixarray.cli.options import output_option
+from mixarray.cli.printing import say
 from mixarray.cli.reading import Columns, ReadOptions, Sources, listed, source_of
 from mixarray.core.errors import MixarrayError
 from mixarray.io.urls import located
@@ -18,9 +19,7 @@ def convert(
     reading: ReadOptions,
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output", "-o", help="The .nc file or .zarr store. It may come last instead."
-        ),
+        output_option("The .nc file or .zarr store. It may come last instead."),
     ] = None,
     columns: Columns = None,
     compress: Annotated[
@@ -40,13 +39,12 @@ def convert(
         sources, target = sources[:-1], last
     else:
         target = output
-    with telling_of_interrupts():
-        layout = conversion.convert(
-            source_of(sources),
-            target,
-            columns=listed(columns),
-            compress=compress,
-            **reading.arguments(),
-        )
+    layout = conversion.convert(
+        source_of(sources),
+        target,
+        columns=listed(columns),
+        compress=compress,
+        **reading.arguments(),
+    )
     say(f"Read {layout}.")
     say(f"Wrote {target}")

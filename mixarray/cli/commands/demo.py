@@ -4,9 +4,8 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from mixarray.cli.app import command
+from mixarray.cli.options import output_option
 from mixarray.cli.output import OutputOptions
 
 if TYPE_CHECKING:
@@ -20,9 +19,7 @@ _UNITS = 2_000_000
 
 @command
 def demo_command(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The file to write.")] = Path(
-        "mixarray-demo.nc"
-    ),
+    output: Annotated[Path, output_option("The file to write.")] = Path("mixarray-demo.nc"),
 ) -> None:
     """Simulate a nested release, tabulate 100,000 cells and save them."""
     import mixarray as mx

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.commands.regress import ModelOptions, SaveEstimates
+from mixarray.cli.commands.regress import ModelOptions
 from mixarray.cli.designs import DesignOptions
+from mixarray.cli.options import SaveEstimates, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.pool_options import PoolOptions, Resynthesized, estimated
 from mixarray.cli.reading import ReadOptions, Sources
@@ -26,17 +25,15 @@ _MOST_STEPS = 1000
 class AverageOptions:
     at: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME[=VALUES]",
-            help="Values to give all rows: age=30,60 or age=20:70:5, or every level; repeat.",
-            rich_help_panel="Model",
+        option(
+            "Model",
+            "NAME[=VALUES]",
+            "Values to give all rows: age=30,60 or age=20:70:5, or every level; repeat.",
         ),
     ] = None
     over: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME", help="Subgroups that share one fit; repeat.", rich_help_panel="Model"
-        ),
+        option("Model", "NAME", "Subgroups that share one fit; repeat."),
     ] = None
 
 
@@ -52,10 +49,10 @@ def effects_command(
     output: OutputOptions,
     variable: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME[=VALUES]",
-            help="Whose effect: age, or age=40,60 for a change; repeat. By default, all.",
-            rich_help_panel="Model",
+        option(
+            "Model",
+            "NAME[=VALUES]",
+            "Whose effect: age, or age=40,60 for a change; repeat. By default, all.",
         ),
     ] = None,
     save_estimates: SaveEstimates = None,
@@ -103,8 +100,6 @@ def _run(
     save_estimates: Path | None,
     resynthesized: Resynthesized,
 ) -> None:
-    import mixarray as mx
-
     output.check()
     design = survey.design()
     options = {"design": design, "at": _chosen(averages.at), "over": averages.over}
@@ -114,9 +109,7 @@ def _run(
         estimates = estimated(
             lambda each: function(each, model.formula, **options), data, resynthesized
         )
-        if save_estimates:
-            mx.save(estimates, save_estimates)
-        output.emit(mx.pool(estimates, **pooling.keywords()))
+        output.emit(pooling.pooled(estimates, save_estimates))
 
 
 def _chosen(texts: Sequence[str] | None) -> dict[str, list[str] | None] | None:

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
-from typer.models import OptionInfo
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, DesignOptions
-from mixarray.cli.printing import say
+from mixarray.cli.designs import DesignOptions
+from mixarray.cli.options import By, option, output_option
+from mixarray.cli.printing import print_page, say
 from mixarray.cli.reading import ReadOptions, listed
-from mixarray.core.arguments import check_choice
 from mixarray.core.errors import MixarrayError, require
 from mixarray.core.names import find_name
 
@@ -23,45 +22,45 @@ if TYPE_CHECKING:
     from mixarray.estimation.regression.families import FamilyName
 
 
-def _utility(metavar: str, help: str, *names: str) -> OptionInfo:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="Utility")
-
-
-def _risk(metavar: str, help: str) -> OptionInfo:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="Risk")
-
-
 @dataclass
 class UtilityOptions:
     variables: Annotated[
-        list[str] | None, _utility("A,B,…", "What to compare; by default all that both have.")
+        list[str] | None,
+        option("Utility", "A,B,…", "What to compare; by default all that both have."),
     ] = None
     years: Annotated[
-        list[str] | None, _utility("A,B,…", "The years of a panel to compare record by record.")
+        list[str] | None,
+        option("Utility", "A,B,…", "The years of a panel to compare record by record."),
     ] = None
     estimand: Annotated[
-        list[str] | None, _utility("TEXT", "A further estimand to compare.", "--estimand", "-e")
+        list[str] | None,
+        option("Utility", "TEXT", "A further estimand to compare.", "--estimand", "-e"),
     ] = None
-    formula: Annotated[str | None, _utility("TEXT", "A regression to compare.")] = None
-    family: Annotated[str, _utility("NAME", "That regression's family.")] = "gaussian"
+    formula: Annotated[str | None, option("Utility", "TEXT", "A regression to compare.")] = None
+    family: Annotated[str, option("Utility", "NAME", "That regression's family.")] = "gaussian"
     job_flows: Annotated[
-        str | None, _utility("NAME", "Compare the job flows of this employment variable.")
+        str | None, option("Utility", "NAME", "Compare the job flows of this employment variable.")
     ] = None
-    level: Annotated[float, _utility("X", "Coverage of the intervals.")] = 0.95
+    level: Annotated[float, option("Utility", "X", "Coverage of the intervals.")] = 0.95
     df_floor: Annotated[
-        bool, _utility("", "Raise low df to m - 1; covers too seldom.", "--df-floor")
+        bool, option("Utility", "", "Raise low df to m - 1; covers too seldom.", "--df-floor")
     ] = False
-    interval: Annotated[str, _utility("t|posterior", "posterior, for full synthesis.")] = "t"
+    interval: Annotated[str, option("Utility", "t|posterior", "posterior, for full synthesis.")] = (
+        "t"
+    )
 
 
 @dataclass
 class RiskOptions:
-    keys: Annotated[list[str] | None, _risk("A,B,…", "What an intruder knows.")] = None
-    target: Annotated[str | None, _risk("NAME", "What the intruder wants to learn.")] = None
+    keys: Annotated[list[str] | None, option("Risk", "A,B,…", "What an intruder knows.")] = None
+    target: Annotated[str | None, option("Risk", "NAME", "What the intruder wants to learn.")] = (
+        None
+    )
     linkage: Annotated[
-        str | None, _risk("NAME|none", "The release's variable that holds the original's ids.")
+        str | None,
+        option("Risk", "NAME|none", "The release's variable that holds the original's ids."),
     ] = None
-    tolerance: Annotated[float, _risk("X", "The relative error of a close guess.")] = 0.05
+    tolerance: Annotated[float, option("Risk", "X", "The relative error of a close guess.")] = 0.05
 
 
 @command
@@ -78,12 +77,14 @@ def evaluate_command(
     cluster: ClusterOptions,
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", help="The report (.html) or the results (.nc). Repeatable."),
+        output_option("The report (.html) or the results (.nc). Repeatable."),
     ] = None,
     by: By = None,
-    bins: Annotated[int, typer.Option(help="The groups that a numeric variable is cut into.")] = 10,
+    bins: Annotated[
+        int, option("Utility", None, "The groups that a numeric variable is cut into.")
+    ] = 10,
     title: Annotated[
-        str, typer.Option(help="The report's title.")
+        str, option("Output", None, "The report's title.")
     ] = "Utility and risk of a release",
 ) -> None:
     """Compare a release with the original, and with --keys and --target measure its risk.
@@ -96,7 +97,7 @@ def evaluate_command(
     from mixarray.plot.interval_plots import JOB_FLOWS
 
     _check(output or [], risk)
-    design = survey.design()
+    design, interval = survey.design(), cast(Literal["t", "posterior"], utility.interval)
     with cluster.running():
         sides = _for_original(reading).read([original], None), reading.read(release, None)
         results: dict[str, Any] = {}
@@ -115,6 +116,10 @@ def evaluate_command(
                 mx.business.job_flows(side, employment=utility.job_flows, design=design)
                 for side in sides
             ]
+            if utility.df_floor or utility.interval != "t":
+                flows[1] = mx.pool(
+                    flows[1], level=utility.level, df_floor=utility.df_floor, interval=interval
+                )
             results["job_flows"] = mx.interval_overlap(*flows, level=utility.level)
         results["utility"] = mx.utility(
             *sides,
@@ -128,7 +133,7 @@ def evaluate_command(
             family=cast("FamilyName", utility.family),
             design=design,
             df_floor=utility.df_floor,
-            interval=cast(Literal["t", "posterior"], utility.interval),
+            interval=interval,
         )
     _print(results)
     for path in output or ():
@@ -144,16 +149,13 @@ def evaluate_command(
 
 
 def _check(outputs: list[Path], risk: RiskOptions) -> None:
-    from mixarray.io.atomic import check_writable
+    from mixarray.io.export.exports import check_path
 
     if bool(risk.keys) != (risk.target is not None) or (risk.linkage and not risk.keys):
         raise MixarrayError("Measuring risk takes both --keys and --target.")
     for path in outputs:
-        suffix = path.suffix.lower()
-        check_choice("The suffix of --output", suffix, (".html", ".nc", ".zarr"))
-        check_writable(path, folder=suffix == ".zarr")
-        if package := {".html": "matplotlib", ".zarr": "zarr"}.get(suffix):
-            require(package, f"Writing {path}")
+        if check_path(path, (".html", ".nc", ".zarr"), "an evaluation") == ".html":
+            require("matplotlib", f"Writing {path}")
 
 
 def _for_original(reading: ReadOptions) -> ReadOptions:
@@ -172,27 +174,24 @@ def _names(values: list[str] | None, data: "xr.Dataset") -> list[str]:
 
 
 def _print(results: dict[str, Any]) -> None:
-    from mixarray.cli.printing import grid_lines
-    from mixarray.io.export.labels import number_text
-    from mixarray.io.export.notes import heading
-    from mixarray.io.export.text_table import TextColumn, TextTable
+    import xarray as xr
 
-    def show(title: str, data: "xr.Dataset", headers: list[str]) -> None:
+    from mixarray.io.export.notes import heading
+    from mixarray.io.export.table_layout import lay_out
+    from mixarray.io.export.table_style import plain_style
+
+    def show(title: str, data: xr.Dataset, headers: list[str]) -> None:
         values = data.to_dataarray().transpose("variable", ...).values
-        values = values.reshape(len(values), -1, len(headers)).mean(1).T
-        body = [
-            TextColumn(header, [number_text(float(value), 3) for value in column], True)
-            for header, column in zip(headers, values, strict=True)
-        ]
-        stub = [TextColumn(title, [str(name) for name in data.data_vars])]
-        for line in ["", *grid_lines(TextTable("", stub, body, len(data), []))]:
-            say(line)
+        means = values.reshape(len(values), -1, len(headers)).mean(1).T
+        columns = {header: (title, each) for header, each in zip(headers, means, strict=True)}
+        measures = xr.Dataset(columns, {title: list(data.data_vars)})
+        say()
+        print_page(lay_out({"": measures}, plain_style((), (), digits=3)))
 
     summary = results["utility"].to_dataset()
     say(heading(summary))
-    show(
-        "utility", summary[[name for name in summary if summary[name].notnull().any()]], ["release"]
-    )
+    measured = [name for name in summary if summary[name].notnull().any()]
+    show("utility", summary[measured], ["release"])
     if "risk" in results:
         show("risk", results["risk"]["reference"].to_dataset(), ["shuffled", "release", "copy"])
         say()

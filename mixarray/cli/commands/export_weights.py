@@ -7,7 +7,8 @@ import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.designs import DesignOptions, columns_for
-from mixarray.cli.printing import say, telling_of_interrupts
+from mixarray.cli.options import output_option
+from mixarray.cli.printing import say
 from mixarray.cli.reading import ReadOptions, Sources
 from mixarray.core.errors import MixarrayError
 
@@ -15,9 +16,7 @@ from mixarray.core.errors import MixarrayError
 @command
 def weights_command(
     sources: Sources,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="The .nc, .zarr, .csv, .parquet or .dta file.")
-    ],
+    output: Annotated[Path, output_option("The .nc, .zarr, .csv, .parquet or .dta file.")],
     reading: ReadOptions,
     survey: DesignOptions,
     keep: Annotated[
@@ -39,8 +38,7 @@ def weights_command(
     for name in (resolve_name(each, data.variables) for each in keep or ()):
         if name not in found.coords:
             found[f"{name}_original" if name in found else name] = data[name]
-    with telling_of_interrupts():
-        mx.export(found, output)
+    mx.export(found, output)
     say(f"Wrote {output}")
     if "scale" in found.coords and output.suffix.lower() not in STORE_SUFFIXES:
         scales = pd.unique(found["scale"].values)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
-import typer
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, DesignOptions, Where, columns_for
+from mixarray.cli.designs import DesignOptions, columns_for
+from mixarray.cli.options import By, Cells, Margins, Where, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.pool_options import PoolOptions, Resynthesized, estimated
 from mixarray.cli.reading import ReadOptions, Sources, listed
@@ -18,17 +17,15 @@ from mixarray.core.errors import MixarrayError, listing, unknown
 
 @dataclass
 class TableOptions:
-    employment: Annotated[str, typer.Option(metavar="NAME", help="The variable.")] = "employment"
+    employment: Annotated[str, option("Measures", "NAME", "The variable.")] = "employment"
     estimand: Annotated[
         list[str] | None,
-        typer.Option("--estimand", "-e", metavar="A,B,…", help="Report only these measures."),
+        option("Measures", "A,B,…", "Report only these measures.", "--estimand", "-e"),
     ] = None
     by: By = None
     where: Where = None
-    cells: Annotated[
-        str, typer.Option(metavar="dense|observed", help="Cross all levels, or those that occur.")
-    ] = "dense"
-    margins: Annotated[bool, typer.Option("--margins", help='Add the level "All".')] = False
+    cells: Cells = "dense"
+    margins: Margins = False
     resynthesized: Resynthesized = None
 
 
@@ -42,7 +39,7 @@ def job_flows_command(
     cluster: ClusterOptions,
     output: OutputOptions,
     deaths: Annotated[
-        str, typer.Option(metavar="year_after|last_year", help="When a death destroys its jobs.")
+        str, option("Measures", "year_after|last_year", "When a death destroys its jobs.")
     ] = "year_after",
 ) -> None:
     """Job creation and destruction, entry and exit, by year and subgroup."""
@@ -60,7 +57,7 @@ def volatility_command(
     pooling: PoolOptions,
     cluster: ClusterOptions,
     output: OutputOptions,
-    window: Annotated[int, typer.Option(help="The years of the moving average.")] = 10,
+    window: Annotated[int, option("Measures", None, "The years of the moving average.")] = 10,
 ) -> None:
     """The volatility of employment around a moving average, by year and subgroup."""
     from mixarray.business import volatility

@@ -2,12 +2,10 @@
 
 from typing import Annotated
 
-import typer
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
 from mixarray.cli.making import MakingOptions
-from mixarray.cli.printing import telling_of_interrupts
+from mixarray.cli.options import option
 from mixarray.cli.reading import Columns, ReadOptions, Sources, listed
 from mixarray.core.errors import MixarrayError
 
@@ -19,13 +17,11 @@ def impute(
     reading: ReadOptions,
     cluster: ClusterOptions,
     iterations: Annotated[
-        int | None, typer.Option(help="The length of each chain; 10.", show_default=False)
+        int | None, option("Models", None, "The length of each chain; 10.")
     ] = None,
     shift: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=AMOUNT", help="Add to a variable's imputed values.", show_default=False
-        ),
+        option("Models", "NAME=AMOUNT", "Add to a variable's imputed values."),
     ] = None,
     columns: Columns = None,
 ) -> None:
@@ -33,10 +29,10 @@ def impute(
     from mixarray.imputation import imputing
     from mixarray.imputation.chain_traces import TRACES, traces
 
-    settings = making.settings(imputing.impute, sources, {"iterations": iterations})
+    settings = making.settings(imputing.impute, {"iterations": iterations})
     if shift:
         settings["shift"] = {**settings.get("shift", {}), **dict(map(_name_and_amount, shift))}
-    with telling_of_interrupts(), cluster.running():
+    with cluster.running():
         result = imputing.impute(reading.read(sources, listed(columns)), **settings)
         notes = {}
         if TRACES in result.attrs:

@@ -2,11 +2,10 @@
 
 from typing import Annotated
 
-import typer
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, DesignOptions, Where, columns_for
+from mixarray.cli.designs import DesignOptions, columns_for
+from mixarray.cli.options import By, Where, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.reading import ReadOptions, Sources
 
@@ -14,8 +13,8 @@ from mixarray.cli.reading import ReadOptions, Sources
 @command
 def independence(
     sources: Sources,
-    row: Annotated[str, typer.Option(metavar="EXPR", help="The rows of the table.")],
-    column: Annotated[str, typer.Option(metavar="EXPR", help="The columns of the table.")],
+    row: Annotated[str, option("Test", "EXPR", "The rows of the table.")],
+    column: Annotated[str, option("Test", "EXPR", "The columns of the table.")],
     reading: ReadOptions,
     survey: DesignOptions,
     cluster: ClusterOptions,
@@ -23,7 +22,7 @@ def independence(
     by: By = None,
     where: Where = None,
     size_ratio: Annotated[
-        float | None, typer.Option(help="Synthetic over original size (rule simple).")
+        float | None, option("Test", None, "Synthetic over original size (rule simple).")
     ] = None,
 ) -> None:
     """Test that two categorical variables are independent, in every subgroup."""

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from mixarray.cli.app import command
-from mixarray.cli.printing import grid_lines, say
+from mixarray.cli.printing import print_texts, say
 from mixarray.cli.reading import Columns, ReadOptions, Sources, listed, source_of
 
 if TYPE_CHECKING:
@@ -14,8 +14,6 @@ if TYPE_CHECKING:
 def inspect(sources: Sources, reading: ReadOptions, columns: Columns = None) -> None:
     """Describe a file: its layout, implicates and units, what varies and what is missing."""
     from mixarray.core.dims import IMPLICATE, NEST, UNIT, implicate_counts
-    from mixarray.io.export.labels import visible
-    from mixarray.io.export.text_table import TextColumn, TextTable
     from mixarray.io.read.inspection import facts_of, layout_hints
     from mixarray.io.read.reader import read
     from mixarray.io.read.table_reader import describe
@@ -40,13 +38,7 @@ def inspect(sources: Sources, reading: ReadOptions, columns: Columns = None) -> 
         "missing": [_share(each.missing, each.size) for each in facts],
         "label": [each.label for each in facts],
     }
-    table = [
-        TextColumn(title, [*map(visible, texts)], numeric=title == "missing")
-        for title, texts in cells.items()
-        if any(texts)
-    ]
-    for line in grid_lines(TextTable("", table[:1], table[1:], len(facts), [])) if facts else ():
-        say(line)
+    print_texts(cells, numeric=["missing"])
     for hint in layout_hints(data):
         say()
         say(hint)

@@ -5,24 +5,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
+from typer.models import OptionInfo
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.printing import say, telling_of_interrupts
+from mixarray.cli.options import Seed, option, output_option
+from mixarray.cli.printing import say
 from mixarray.cli.reading import ReadOptions, Sources, listed
 from mixarray.core.errors import MixarrayError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Output = Annotated[Path, typer.Option("--output", "-o", help="The .nc file or .zarr store.")]
-Seed = Annotated[int | None, typer.Option(help="Makes the result repeatable.")]
+Output = Annotated[Path, output_option("The .nc file or .zarr store.")]
 _YEARS = typer.Option(metavar="FIRST LAST", help="The first and last year.")
 Years = Annotated[tuple[int, int] | None, _YEARS]
 
 
-def _role(help: str) -> Any:
-    return typer.Option(metavar="NAME", help=help, rich_help_panel="Variables ('' for none)")
+def _role(help: str) -> OptionInfo:
+    return option("Variables ('' for none)", "NAME", help)
 
 
 @dataclass
@@ -55,8 +56,7 @@ def simulate_panel_command(
     """Simulate a panel of establishments."""
     import mixarray as mx
 
-    with telling_of_interrupts():
-        mx.save(mx.business.simulate(units, years=years, missing=missing, seed=seed), output)
+    mx.save(mx.business.simulate(units, years=years, missing=missing, seed=seed), output)
     say(f"Wrote {output}")
 
 
@@ -66,15 +66,20 @@ def clean_panel_command(
     output: Output,
     roles: CommonRoles,
     reading: ReadOptions,
-    growth_above: Annotated[float, typer.Option(help="Smooth growth rates over this.")] = 1.67,
-    employment_above: Annotated[float, typer.Option(help="Smooth only larger employment.")] = 500,
-    payroll_above: Annotated[float, typer.Option(help="Smooth only larger payroll.")] = 2_500,
-    payroll_limit: Annotated[float, typer.Option(help="Delete payroll over this.")] = 5_000_000,
+    growth_above: Annotated[float, option("Limits", None, "Smooth growth rates over this.")] = 1.67,
+    employment_above: Annotated[
+        float, option("Limits", None, "Smooth only larger employment.")
+    ] = 500,
+    payroll_above: Annotated[float, option("Limits", None, "Smooth only larger payroll.")] = 2_500,
+    payroll_limit: Annotated[
+        float, option("Limits", None, "Delete payroll over this.")
+    ] = 5_000_000,
     ratio_limit: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="PAYROLL:RATIO",
-            help="Delete payroll over PAYROLL that is over RATIO per employee. Repeat for more. "
+        option(
+            "Limits",
+            "PAYROLL:RATIO",
+            "Delete payroll over PAYROLL that is over RATIO per employee. Repeat for more. "
             "By default 500000:4500 and 10000:80000.",
         ),
     ] = None,
@@ -87,18 +92,17 @@ def clean_panel_command(
     except ValueError:
         raise MixarrayError("--ratio-limit takes two numbers, as in 500000:4500.") from None
     limits: dict[str, Any] = {"ratio_limits": pairs} if pairs else {}
-    with telling_of_interrupts():
-        cleaned, changes = mx.business.clean(
-            _read(sources, reading, output),
-            **roles.keywords(),
-            growth_above=growth_above,
-            employment_above=employment_above,
-            payroll_above=payroll_above,
-            payroll_limit=payroll_limit,
-            **limits,
-        )
-        counts = changes.to_series()
-        mx.save(cleaned, output)
+    cleaned, changes = mx.business.clean(
+        _read(sources, reading, output),
+        **roles.keywords(),
+        growth_above=growth_above,
+        employment_above=employment_above,
+        payroll_above=payroll_above,
+        payroll_limit=payroll_limit,
+        **limits,
+    )
+    counts = changes.to_series()
+    mx.save(cleaned, output)
     for change, count in counts.items():
         say(f"{change.replace('_', ' ').capitalize()}: {count:,}")
     say(f"Wrote {output}")
@@ -113,7 +117,7 @@ def synthesize_panel_command(
     cluster: ClusterOptions,
     m: Annotated[int, typer.Option("-m", help="The number of implicates.")] = 5,
     recipe: Annotated[
-        str, typer.Option(metavar="changes|thesis", help="Model changes, or each year's level.")
+        str, option("Models", "changes|thesis", "Model changes, or each year's level.")
     ] = "changes",
     keep: Annotated[
         list[str] | None, typer.Option(metavar="A,B,…", help="Variables to pass on unchanged.")
@@ -121,10 +125,12 @@ def synthesize_panel_command(
     years: Years = None,
     gaps: Annotated[
         str,
-        typer.Option(metavar="auto|keep|fill", help="Years inside a life with no employment."),
+        option("Models", "auto|keep|fill", "Years inside a life with no employment."),
     ] = "auto",
-    group_digits: Annotated[int, typer.Option(help="The digits of an industry group.")] = 3,
-    prior_units: Annotated[float, typer.Option(help="The weight of the first year's prior.")] = 4,
+    group_digits: Annotated[int, option("Models", None, "The digits of an industry group.")] = 3,
+    prior_units: Annotated[
+        float, option("Models", None, "The weight of the first year's prior.")
+    ] = 4,
     population: Annotated[
         bool, typer.Option("--population/--sample", help="A census, or a sample.")
     ] = True,
@@ -133,25 +139,21 @@ def synthesize_panel_command(
     """Synthesize a panel of establishments. Repeat an interrupted command to resume it."""
     import mixarray as mx
 
-    try:
-        with cluster.running():
-            result = mx.business.synthesize(
-                _read(sources, reading, output),
-                m,
-                **roles.keywords(),
-                recipe=cast(Literal["changes", "thesis"], recipe),
-                keep=listed(keep),
-                years=years,
-                gaps=cast(Literal["auto", "keep", "fill"], gaps),
-                group_digits=group_digits,
-                prior_units=prior_units,
-                population=population,
-                output=output,
-                seed=seed,
-            )
-    except (KeyboardInterrupt, SystemExit) as interrupt:
-        typer.echo(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), err=True)
-        raise
+    with cluster.running():
+        result = mx.business.synthesize(
+            _read(sources, reading, output),
+            m,
+            **roles.keywords(),
+            recipe=cast(Literal["changes", "thesis"], recipe),
+            keep=listed(keep),
+            years=years,
+            gaps=cast(Literal["auto", "keep", "fill"], gaps),
+            group_digits=group_digits,
+            prior_units=prior_units,
+            population=population,
+            output=output,
+            seed=seed,
+        )
     say(f"Wrote {output}: m = {m}, {result.sizes['unit']:,} units, rule {result.attrs['rule']}.")
 
 
@@ -169,10 +171,9 @@ def prepare_release_command(
     """Give each implicate its own random ids and order of units."""
     import mixarray as mx
 
-    with telling_of_interrupts():
-        mx.business.prepare_release(
-            _read(sources, reading, output), keep=listed(keep), output=output, seed=seed
-        )
+    mx.business.prepare_release(
+        _read(sources, reading, output), keep=listed(keep), output=output, seed=seed
+    )
     say(f"Wrote {output}")
 
 

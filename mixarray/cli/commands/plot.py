@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mixarray.cli.app import command
+from mixarray.cli.options import option, output_option
 from mixarray.cli.printing import say
 from mixarray.cli.selecting import Selection, selected
 from mixarray.core.arguments import check_choice
@@ -33,35 +34,42 @@ _KINDS = {
 @command
 def plot_command(
     file: Annotated[Path, typer.Argument(help="A saved result: netCDF or Zarr.")],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="The picture: .png, .svg or .pdf.")
-    ],
+    output: Annotated[Path, output_option("The picture: .png, .svg or .pdf.")],
     kind: Annotated[
         str | None,
-        typer.Option(metavar="KIND", help=f"{', '.join(_KINDS)}. By default it follows the file."),
+        option("What is drawn", "KIND", f"{', '.join(_KINDS)}. By default it follows the file."),
     ] = None,
     node: Annotated[
-        str | None, typer.Option(metavar="PATH", help="A part of the file, such as correlations.")
+        str | None, option("What is drawn", "PATH", "A part of the file, such as correlations.")
     ] = None,
     select: Selection = None,
     x: Annotated[
-        str | None, typer.Option("--x", metavar="LABEL", help="What runs along the plot.")
+        str | None, option("Axes and colours", "LABEL", "What runs along the plot.", "--x")
     ] = None,
     y: Annotated[
-        str | None, typer.Option("--y", metavar="LABEL", help="The rows of a heat map.")
+        str | None, option("Axes and colours", "LABEL", "The rows of a heat map.", "--y")
     ] = None,
     hue: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="A colour for each of its levels.")
+        str | None, option("Axes and colours", "LABEL", "A colour for each of its levels.")
     ] = None,
     variable: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="What a heat map shows; which distributions or traces."),
+        option("What is drawn", "NAME", "What a heat map shows; which distributions or traces."),
     ] = None,
     standardized: Annotated[
-        bool, typer.Option("--standardized", help="Scale a comparison by the original's intervals.")
+        bool,
+        option(
+            "What is drawn",
+            None,
+            "Scale a comparison by the original's intervals.",
+            "--standardized",
+        ),
     ] = False,
-    title: Annotated[str | None, typer.Option(help="A title above the picture.")] = None,
-    dpi: Annotated[int, typer.Option(min=30, max=1200, help="The resolution of a PNG.")] = 150,
+    title: Annotated[str | None, option("Output", None, "A title above the picture.")] = None,
+    dpi: Annotated[
+        int,
+        typer.Option(min=30, max=1200, help="The resolution of a PNG.", rich_help_panel="Output"),
+    ] = 150,
 ) -> None:
     """Draw estimates, a heat map, variance shares, a release's utility or risk, or traces."""
     import numpy as np

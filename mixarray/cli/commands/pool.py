@@ -1,22 +1,19 @@
 """`mixarray pool`, `information` and `plan`: results from the estimates of any program."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.estimates_options import EstimateFiles, EstimatesOptions
+from mixarray.cli.options import DfMethodName, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.pool_options import PoolOptions
 from mixarray.core.errors import MixarrayError
 
 if TYPE_CHECKING:
     from mixarray.inference.hypotheses.f_reference import DfMethod
-
-
-def _test(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Testing", show_default=False)
 
 
 @command
@@ -26,30 +23,25 @@ def pool(
     pooling: PoolOptions,
     output: OutputOptions,
     term: Annotated[
-        list[str] | None, _test("TERM", "Test this term or estimand. Repeat for a joint test.")
+        list[str] | None,
+        option("Test", "TERM", "Test this term or estimand. Repeat for a joint test."),
     ] = None,
     equal_across: Annotated[
-        str | None, _test("NAME", "Test that the levels of this variable do not differ.")
+        str | None, option("Test", "NAME", "Test that the levels of this variable do not differ.")
     ] = None,
     null: Annotated[
-        list[float] | None, _test("VALUE", "The value under the null: once, or for each estimand.")
+        list[float] | None,
+        option("Test", "VALUE", "The value under the null: once, or for each estimand."),
     ] = None,
-    df_method: Annotated[
-        str | None,
-        _test(
-            "NAME",
-            "adjusted, moment, satterthwaite, li, small_sample, effective, posterior, wishart.",
-        ),
-    ] = None,
+    df_method: DfMethodName = None,
     chi_square: Annotated[
-        int | None, _test("DF", "The estimates are chi-square statistics with this many df.")
+        int | None,
+        option("Test", "DF", "The estimates are chi-square statistics with this many df."),
     ] = None,
     resynthesized: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="For a synthetic census: the same estimates from its re-syntheses.",
-            rich_help_panel="Pooling",
+        option(
+            "Pooling", "FILE", "For a synthetic census: the same estimates from its re-syntheses."
         ),
     ] = None,
 ) -> None:
@@ -117,13 +109,20 @@ def plan(
     output: OutputOptions,
     std_error_cv: Annotated[
         float | None,
-        typer.Option(help="Wanted coefficient of variation of the standard error; 0.05 if unset."),
+        option(
+            "Precision",
+            None,
+            "Wanted coefficient of variation of the standard error; 0.05 if unset.",
+        ),
     ] = None,
     estimate_mce: Annotated[
-        float | None, typer.Option(help="Wanted Monte Carlo error of the estimate.")
+        float | None, option("Precision", None, "Wanted Monte Carlo error of the estimate.")
     ] = None,
 ) -> None:
-    """Monte Carlo errors of pooled results, and the implicates that a precision needs."""
+    """Monte Carlo errors of pooled results, and the implicates that a precision needs.
+
+    To make the tables of a plan file, use `mixarray run`.
+    """
     import mixarray as mx
 
     output.check()

@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
-from typer.models import OptionInfo
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, DesignOptions, Where, columns_for
+from mixarray.cli.designs import DesignOptions, absorbed_names, columns_for
+from mixarray.cli.options import By, Cells, DfMethodName, Margins, SaveEstimates, Where, option
 from mixarray.cli.output import OutputOptions
-from mixarray.cli.pool_options import PoolOptions, Resynthesized, estimated
+from mixarray.cli.pool_options import PoolOptions, Resynthesized, estimated, slope_labels
 from mixarray.cli.reading import ReadOptions, Sources
 from mixarray.core.arguments import check_choice
 from mixarray.core.errors import MixarrayError
@@ -23,40 +20,30 @@ if TYPE_CHECKING:
     from mixarray.estimation.designs.design import Design
 
 
-def _option(panel: str, metavar: str, help: str, *names: str) -> OptionInfo:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=panel)
-
-
 Absorb = Annotated[
-    list[str] | None, _option("Model", "NAME", "Fixed effects that are not reported; repeat.")
-]
-SaveEstimates = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE.nc", help="Keep each implicate's fits, to pool or test later."),
+    list[str] | None, option("Model", "NAME", "Fixed effects that are not reported; repeat.")
 ]
 
 
 @dataclass
 class ModelOptions:
     formula: Annotated[
-        str, _option("Model", "FORMULA", 'The model: "y ~ x + C(region)".', "--formula", "-f")
+        str, option("Model", "FORMULA", 'The model: "y ~ x + C(region)".', "--formula", "-f")
     ]
     family: Annotated[
         str,
-        _option(
+        option(
             "Model",
             "NAME",
             "gaussian, binomial, poisson, quasipoisson, gamma, ordinal, multinomial.",
         ),
     ] = "gaussian"
-    link: Annotated[str | None, _option("Model", "logit|probit|log", "For binomial.")] = None
-    offset: Annotated[str | None, _option("Model", "EXPR", 'Such as "log(exposure)".')] = None
+    link: Annotated[str | None, option("Model", "logit|probit|log", "For binomial.")] = None
+    offset: Annotated[str | None, option("Model", "EXPR", 'Such as "log(exposure)".')] = None
     by: By = None
     where: Where = None
-    cells: Annotated[
-        str, typer.Option(metavar="dense|observed", help="Cross all levels, or those that occur.")
-    ] = "dense"
-    margins: Annotated[bool, typer.Option("--margins", help='Add the level "All".')] = False
+    cells: Cells = "dense"
+    margins: Margins = False
 
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments that `mx.regress` and `mx.lr_test` share."""
@@ -82,11 +69,7 @@ class ModelOptions:
         named = columns_named([self.formula, *other_formulas])
         texts = [*(self.by or ()), *expressions, self.where, self.offset]
         required, optional = columns_for(texts, design)
-        optional = [
-            *optional,
-            *absorbed,
-            *(n.strip() for each in absorbed for n in each.split(":")),
-        ]
+        optional += absorbed_names(absorbed)
         if named is None:
             data = reading.read(sources, None)
         else:
@@ -104,7 +87,7 @@ def regress_command(
     pooling: PoolOptions,
     cluster: ClusterOptions,
     output: OutputOptions,
-    r_squared: Annotated[bool, typer.Option("--r-squared", help="Add R².")] = False,
+    r_squared: Annotated[bool, option("Model", None, "Add R².", "--r-squared")] = False,
     absorb: Absorb = None,
     save_estimates: SaveEstimates = None,
     resynthesized: Resynthesized = None,
@@ -121,10 +104,7 @@ def regress_command(
         estimates = estimated(
             lambda each: mx.regress(each, model.formula, **options), data, resynthesized
         )
-        if save_estimates:
-            mx.save(estimates, save_estimates)
-            estimates = mx.load(save_estimates, chunks="auto" if estimates.chunks else None)
-        output.emit(mx.pool(estimates, **pooling.keywords()))
+        output.emit(pooling.pooled(estimates, save_estimates))
 
 
 @command
@@ -137,7 +117,7 @@ def test_command(
     output: OutputOptions,
     term: Annotated[
         list[str] | None,
-        _option(
+        option(
             "Test",
             "TERM",
             "A term or coefficient; repeat. By default, all but the intercept.",
@@ -147,27 +127,20 @@ def test_command(
     ] = None,
     null: Annotated[
         list[float] | None,
-        _option("Test", "VALUE", "Their value under the null: one, or one each."),
+        option("Test", "VALUE", "Their value under the null: one, or one each."),
     ] = None,
     equal_across: Annotated[
-        str | None, _option("Test", "NAME", "Test that they agree across this --by variable.")
+        str | None, option("Test", "NAME", "Test that they agree across this --by variable.")
     ] = None,
     against: Annotated[
-        str | None, _option("Test", "FORMULA", "A smaller model, for a likelihood-ratio test.")
+        str | None, option("Test", "FORMULA", "A smaller model, for a likelihood-ratio test.")
     ] = None,
     method: Annotated[
-        str | None, _option("Test", "pooled|stacked", "The form of the likelihood-ratio test.")
+        str | None, option("Test", "pooled|stacked", "The form of the likelihood-ratio test.")
     ] = None,
-    df_method: Annotated[
-        str | None,
-        _option(
-            "Test",
-            "NAME",
-            "adjusted, moment, satterthwaite, li, small_sample, effective, posterior, wishart.",
-        ),
-    ] = None,
+    df_method: DfMethodName = None,
     size_ratio: Annotated[
-        float | None, _option("Test", "X", "Synthetic over original size (rules full, simple).")
+        float | None, option("Test", "X", "Synthetic over original size (rules full, simple).")
     ] = None,
     absorb: Absorb = None,
 ) -> None:
@@ -202,8 +175,6 @@ def test_command(
         estimates = mx.regress(
             data, model.formula, design=design, absorb=absorb, **model.keywords()
         )
-        labels = estimates["estimand"].values.tolist()
-        is_slope = (estimates["term"] != "Intercept") & (estimates["kind"] == "coefficient")
-        terms = term or estimates["estimand"].values[is_slope].tolist() or labels
+        terms = term or slope_labels(estimates)
         value = 0.0 if not null else null[0] if len(null) == 1 else null
         output.emit(mx.wald_test(estimates, terms, null=value, equal_across=equal_across, **common))

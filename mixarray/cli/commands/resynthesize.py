@@ -7,7 +7,8 @@ import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.printing import say, telling_of_interrupts
+from mixarray.cli.options import Seed, output_option
+from mixarray.cli.printing import say
 
 
 @command
@@ -15,20 +16,20 @@ def resynthesize(
     release: Annotated[
         Path, typer.Argument(metavar="RELEASE", help="A synthetic census, as .nc or .zarr.")
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The result: .nc or .zarr.")],
+    output: Annotated[Path, output_option("The result: .nc or .zarr.")],
     cluster: ClusterOptions,
     method: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=METHOD", help="A model in place of the recorded one."),
     ] = None,
-    seed: Annotated[int | None, typer.Option(help="Repeat a run exactly.")] = None,
+    seed: Seed = None,
 ) -> None:
     """Repeat a census's synthesis on each implicate, for intervals that hold the real value."""
     import mixarray as mx
 
     pairs = [entry.rpartition("=") for entry in method or ()]
     methods: dict[str, Any] = {name.strip(): each.strip() for name, _, each in pairs}
-    with telling_of_interrupts(), cluster.running():
+    with cluster.running():
         data = mx.read(release, chunks="auto")
         again = mx.resynthesize(data, seed=seed, methods=methods, output=output)
     m = again.sizes["nest"]

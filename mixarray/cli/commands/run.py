@@ -8,11 +8,11 @@ import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.printing import say, telling_of_interrupts
-from mixarray.core.errors import MixarrayError, require
+from mixarray.cli.options import output_option
+from mixarray.cli.printing import print_book, say
+from mixarray.core.errors import MixarrayError
 
 _STORE = ".nc"
-_LIBRARIES = {".xlsx": ("xlsxwriter", "xlsxwriter"), ".docx": ("docx", "python-docx")}
 
 
 @command
@@ -21,11 +21,9 @@ def run_command(
     cluster: ClusterOptions,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            help="Write the book: .xlsx, .docx, .html, .md, .tex, .csv, or .nc with every number. "
-            "Repeat for more. Without it the tables are printed.",
+        output_option(
+            "Write the book: .xlsx, .docx, .html, .md, .tex, .csv, or .nc with every number. "
+            "Repeat for more. Without it the tables are printed."
         ),
     ] = None,
     data_folder: Annotated[
@@ -46,28 +44,27 @@ def run_command(
         raise MixarrayError("The plan and --data-folder must be local. A source may be a URL.")
     paths = output or []
     suffixes = [exports.check_path(p, [*exports.BOOK_SUFFIXES, _STORE], "a book") for p in paths]
-    for path, suffix in zip(paths, suffixes, strict=True):
-        if suffix in _LIBRARIES:
-            require(_LIBRARIES[suffix][0], f"Writing {path}", _LIBRARIES[suffix][1])
+    if plan.suffix.lower() in (*exports.TABLE_SUFFIXES, *exports.LONG_SUFFIXES):
+        raise MixarrayError(
+            f"run takes a plan in TOML, and {plan} holds data. `mixarray plan` says how many "
+            "implicates some estimates need, and `mixarray export` lays out a saved book."
+        )
     checked = read_plan(plan, data_folder or plan.parent)
     if check:
         say(f"No fault found in {plan}.")
         return
-    with telling_of_interrupts():
-        with cluster.running():
-            book = run_plan(checked, cluster.is_distributed)
-        tables = book_tables(book)
-        # No output takes its place until all are whole.
-        with ExitStack() as drafts:
-            for path, suffix in zip(paths, suffixes, strict=True):
-                draft = drafts.enter_context(atomic_path(path))
-                if suffix == _STORE:
-                    exports.save(book, draft)
-                else:
-                    exports.export(tables, draft, title=checked.title)
+    with cluster.running():
+        book = run_plan(checked, cluster.is_distributed)
+    tables = book_tables(book)
+    # No output takes its place until all are whole.
+    with ExitStack() as drafts:
+        for path, suffix in zip(paths, suffixes, strict=True):
+            draft = drafts.enter_context(atomic_path(path))
+            if suffix == _STORE:
+                exports.save(book, draft)
+            else:
+                exports.export(tables, draft, title=checked.title)
     for path in paths:
         say(f"Wrote {path}")
-    for name, table in () if paths else tables.items():
-        if not table.title:
-            say(name)
-        print(table, end="\n\n")
+    if not paths:
+        print_book(tables)

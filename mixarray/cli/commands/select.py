@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
-import typer
-from typer.models import OptionInfo
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, Where, columns_for
+from mixarray.cli.designs import columns_for
+from mixarray.cli.options import By, Where, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.reading import ReadOptions, Sources
 from mixarray.core.arguments import check_choice
@@ -18,11 +16,7 @@ from mixarray.core.errors import MixarrayError
 
 _CALLS = {"factors": "bayes_factors", "search": "select_variables", "mixed": "select_mixed"}
 _FLAGS = {"models": "--model", "expansion": "--no-expansion"}
-_FIXED, _MIXED, _CHAINS = "Fixed effects alone", "Mixed models", "Sampling"
-
-
-def _option(panel: str | None, metavar: str | None, help: str, *names: str) -> OptionInfo:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=panel)
+_MODEL, _FIXED, _MIXED, _CHAINS = "Model", "Fixed effects alone", "Mixed models", "Sampling"
 
 
 @dataclass
@@ -30,51 +24,51 @@ class SelectOptions:
     """The options, under the names of the calls' arguments. None means not given."""
 
     prior_inclusion: Annotated[
-        list[str] | None, _option(None, "[TERM=]P", "A prior probability; 0.5 by default.")
+        list[str] | None, option(_MODEL, "[TERM=]P", "A prior probability; 0.5 by default.")
     ] = None
-    force: Annotated[list[str] | None, _option(None, "TERM", "A term in every model.")] = None
+    force: Annotated[list[str] | None, option(_MODEL, "TERM", "A term in every model.")] = None
     family: Annotated[
         str | None,
-        _option(
-            None,
+        option(
+            _MODEL,
             "NAME",
             "gaussian or binomial. A mixed model also has probit, ordinal_logit, ordinal_probit "
             "and continuation_ratio.",
         ),
     ] = None
     synthesis_model: Annotated[
-        list[str] | None, _option(_FIXED, "FORMULA", "How a variable was synthesized.")
+        list[str] | None, option(_FIXED, "FORMULA", "How a variable was synthesized.")
     ] = None
     approximation: Annotated[
-        str | None, _option(_FIXED, "1|2|monte_carlo", "Of the Bayes factors.")
+        str | None, option(_FIXED, "1|2|monte_carlo", "Of the Bayes factors.")
     ] = None
     models: Annotated[
-        list[str] | None, _option(_FIXED, "TERMS", "Compare only these. Repeat.", "--model")
+        list[str] | None, option(_FIXED, "TERMS", "Compare only these. Repeat.", "--model")
     ] = None
-    top: Annotated[int | None, _option(_FIXED, "N", "Keep the N best Bayes factors.")] = None
+    top: Annotated[int | None, option(_FIXED, "N", "Keep the N best Bayes factors.")] = None
     random: Annotated[
-        str | None, _option(_MIXED, "TERMS", 'Candidate random terms, such as "1 + days".')
+        str | None, option(_MIXED, "TERMS", 'Candidate random terms, such as "1 + days".')
     ] = None
-    group: Annotated[str | None, _option(_MIXED, "EXPR", "What shares random effects.")] = None
+    group: Annotated[str | None, option(_MIXED, "EXPR", "What shares random effects.")] = None
     random_prior_inclusion: Annotated[
-        list[str] | None, _option(_MIXED, "[TERM=]P", "The prior of random terms.")
+        list[str] | None, option(_MIXED, "[TERM=]P", "The prior of random terms.")
     ] = None
     random_force: Annotated[
-        list[str] | None, _option(_MIXED, "TERM", "A random term in every model.")
+        list[str] | None, option(_MIXED, "TERM", "A random term in every model.")
     ] = None
     expansion: Annotated[
-        bool | None, _option(_MIXED, None, "Parameter expansion.", "--expansion/--no-expansion")
+        bool | None, option(_MIXED, None, "Parameter expansion.", "--expansion/--no-expansion")
     ] = None
     importance_weights: Annotated[
-        bool | None, _option(_MIXED, None, "Make the logistic exact.", "--importance-weights")
+        bool | None, option(_MIXED, None, "Make the logistic exact.", "--importance-weights")
     ] = None
-    chains: Annotated[int | None, _option(_CHAINS, "N", "The number of chains.")] = None
+    chains: Annotated[int | None, option(_CHAINS, "N", "The number of chains.")] = None
     draws: Annotated[
-        int | None, _option(_CHAINS, "N", "The draws kept from each, or those of Bayes factors.")
+        int | None, option(_CHAINS, "N", "The draws kept from each, or those of Bayes factors.")
     ] = None
-    burn_in: Annotated[int | None, _option(_CHAINS, "N", "The draws discarded first.")] = None
-    level: Annotated[float | None, _option(_CHAINS, "P", "Of the intervals.")] = None
-    seed: Annotated[int | None, _option(_CHAINS, "N", "Makes the run repeatable.")] = None
+    burn_in: Annotated[int | None, option(_CHAINS, "N", "The draws discarded first.")] = None
+    level: Annotated[float | None, option(_CHAINS, "P", "Of the intervals.")] = None
+    seed: Annotated[int | None, option(_CHAINS, "N", "Makes the run repeatable.")] = None
 
     def keywords(self, method: str, call: Callable[..., object]) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value not in (None, [])}
@@ -126,7 +120,7 @@ def _columns(
 def select_command(
     sources: Sources,
     formula: Annotated[
-        str, typer.Option("--formula", "-f", help='The candidates, such as "y ~ x1 + x2 + x3".')
+        str, option("Model", None, 'The candidates, such as "y ~ x1 + x2 + x3".', "--formula", "-f")
     ],
     options: SelectOptions,
     reading: ReadOptions,
@@ -134,9 +128,10 @@ def select_command(
     output: OutputOptions,
     method: Annotated[
         str | None,
-        typer.Option(
-            metavar="factors|search|mixed",
-            help="Bayes factors (the default), stochastic search, or mixed (given --random).",
+        option(
+            "Model",
+            "factors|search|mixed",
+            "Bayes factors (the default), stochastic search, or mixed (given --random).",
         ),
     ] = None,
     by: By = None,

@@ -9,7 +9,7 @@ import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.output import OutputOptions, split_names
-from mixarray.cli.printing import grid_lines, say
+from mixarray.cli.printing import print_book, print_page, print_texts, say
 from mixarray.cli.selecting import Selection, selected, selected_cells
 
 if TYPE_CHECKING:
@@ -28,12 +28,17 @@ def show(
     from mixarray.core.provenance import Origin, origin_of
     from mixarray.io.export.exports import is_microdata
     from mixarray.io.export.report import reopened
+    from mixarray.io.export.stored_books import book_tables, is_book
     from mixarray.io.store.saving import load_lazily
 
     stored = load_lazily(file)
     origin = Origin() if is_microdata(stored) else origin_of(stored)
     if is_microdata(stored):
         _show_implicates(cast("xr.Dataset", selected(stored, select)), output)
+    elif is_book(stored) and not (
+        output.output or select or output.cross or output.show or output.is_laid_out
+    ):
+        print_book(book_tables(stored, output.min_count, output.digits))
     else:
         output.check()
         stored = reopened(file)
@@ -50,19 +55,18 @@ def show(
         say(f"{'Source:':<9}{line}")
 
 
-def _sizes(data: Any) -> str:
+def _sizes(data: "xr.Dataset | xr.DataTree") -> str:
     return ", ".join(f"{dim} {size:,}" for dim, size in data.sizes.items())
 
 
 def _show_implicates(data: "xr.Dataset", output: OutputOptions) -> None:
     from mixarray.core.dims import PRESENT, UNIT
     from mixarray.io.export.exports import export
-    from mixarray.io.export.labels import visible
     from mixarray.io.export.notes import heading
     from mixarray.io.export.result_table import check_names
     from mixarray.io.export.table_layout import lay_out
     from mixarray.io.export.table_style import plain_style
-    from mixarray.io.export.text_table import TextColumn, TextTable
+    from mixarray.io.export.text_table import TextPage
 
     if output.is_laid_out:
         raise typer.BadParameter("The options of a table's layout do not apply to implicates.")
@@ -80,21 +84,18 @@ def _show_implicates(data: "xr.Dataset", output: OutputOptions) -> None:
         "varies along": [", ".join(map(str, each.dims)) for each in variables],
         "label": [str(each.attrs.get("long_name", "")) for each in variables],
     }
-    columns = [
-        TextColumn(name, [*map(visible, cells)]) for name, cells in facts.items() if any(cells)
-    ]
-    lines = [heading(data) or "One data set", f"Dims: {_sizes(data)}", ""]
-    lines += grid_lines(TextTable("", columns[:1], columns[1:], len(names), []))
+    for line in (heading(data) or "One data set", f"Dims: {_sizes(data)}", ""):
+        say(line)
+    print_texts(facts)
+    say()
     if shown:
         first = data.isel({UNIT: slice(output.rows or None)}).transpose(UNIT, ...)
         first = first.reset_coords(PRESENT) if PRESENT in first.coords else first
         marks = [PRESENT] if PRESENT in first else []
         style = replace(plain_style((), [*shown, *marks], output.digits), commas=False)
-        for grid in lay_out({"": first}, style, output.rows or sys.maxsize).grids:
-            lines += ["", *grid_lines(grid)]
+        page = lay_out({"": first}, style, output.rows or sys.maxsize)
+        print_page(TextPage("", page.grids, []))
     else:
-        lines += ["", "--show VARIABLE prints the first values."]
-    for line in lines:
-        say(line)
+        say("--show VARIABLE prints the first values.")
     if output.output:
         say(f"Wrote {output.output}")

@@ -4,12 +4,11 @@ import json
 from collections.abc import Mapping
 from typing import Annotated
 
-import typer
-
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
 from mixarray.cli.making import MakingOptions
-from mixarray.cli.printing import say, telling_of_interrupts
+from mixarray.cli.options import option
+from mixarray.cli.printing import say
 from mixarray.cli.reading import Columns, ReadOptions, Sources, listed
 from mixarray.core.errors import MixarrayError, listing
 
@@ -22,27 +21,33 @@ def synthesize(
     cluster: ClusterOptions,
     variables: Annotated[
         list[str] | None,
-        typer.Option(
-            "--variables", "-v", metavar="A,B,…", help="What to replace, in order; '*' for all."
+        option(
+            "What is replaced",
+            "A,B,…",
+            "What to replace, in order; '*' for all.",
+            "--variables",
+            "-v",
         ),
     ] = None,
     where: Annotated[
-        str | None, typer.Option(metavar="EXPR", help="Replace only these units.")
+        str | None, option("What is replaced", "EXPR", "Replace only these units.")
     ] = None,
     frame: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Synthesize fully, for units of this frame.")
+        str | None, option("What is replaced", "FILE", "Synthesize fully, for units of this frame.")
     ] = None,
-    size: Annotated[int | None, typer.Option(help="Synthesize fully, this many units.")] = None,
+    size: Annotated[
+        int | None, option("What is replaced", None, "Synthesize fully, this many units.")
+    ] = None,
     top_code: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=[LOW:]HIGH", help="Move values beyond a limit to the limit."),
+        option("Protection", "NAME=[LOW:]HIGH", "Move values beyond a limit to the limit."),
     ] = None,
     smooth: Annotated[
-        list[str] | None, typer.Option(metavar="A,B,…", help="Add a little noise to these draws.")
+        list[str] | None, option("Protection", "A,B,…", "Add a little noise to these draws.")
     ] = None,
     remove_uniques: Annotated[
         list[str] | None,
-        typer.Option(metavar="A,B,…", help="Drop records that repeat a real one unique on these."),
+        option("Protection", "A,B,…", "Drop records that repeat a real one unique on these."),
     ] = None,
     columns: Columns = None,
 ) -> None:
@@ -56,14 +61,14 @@ def synthesize(
         "smooth": listed(smooth),
         "remove_uniques": listed(remove_uniques),
     }
-    settings = making.settings(synthesizing.synthesize, sources, own | protections)
+    settings = making.settings(synthesizing.synthesize, own | protections)
     methods, chosen = settings.pop("methods"), settings.pop("variables", None)
     named = [name for name in methods if name != "*"]
     if isinstance(chosen, Mapping):
         raise MixarrayError("variables is a list of names. Give their methods under [methods].")
     if not chosen and not named:
         raise MixarrayError("Name what to synthesize with --variables, such as -v income,age.")
-    with telling_of_interrupts(), cluster.running():
+    with cluster.running():
         data = reading.read(sources, listed(columns))
         if "frame" in settings:
             settings["frame"] = read(settings["frame"])

@@ -1,14 +1,12 @@
 """`mixarray tabulate`."""
 
 from functools import partial
-from pathlib import Path
 from typing import Annotated, cast
-
-import typer
 
 from mixarray.cli.app import command
 from mixarray.cli.clusters import ClusterOptions
-from mixarray.cli.designs import By, DesignOptions, Where, columns_for
+from mixarray.cli.designs import DesignOptions, columns_for
+from mixarray.cli.options import By, Cells, Margins, SaveEstimates, Where, option
 from mixarray.cli.output import OutputOptions
 from mixarray.cli.pool_options import PoolOptions, Resynthesized, estimated
 from mixarray.cli.reading import ReadOptions, Sources
@@ -20,15 +18,16 @@ def tabulate_command(
     sources: Sources,
     estimand: Annotated[
         list[str],
-        typer.Option(
-            "--estimand",
-            "-e",
-            metavar="[NAME=]EXPR",
-            help="mean(x), total(x), count(), share(g), ratio(x, y), median(x), "
+        option(
+            "Estimates",
+            "[NAME=]EXPR",
+            "mean(x), total(x), count(), share(g), ratio(x, y), median(x), "
             "quantile(x, 0.9), sd(x), correlation(x, y), gini(x), lorenz(x, 0.5), "
             "top_share(x, 0.01), theil(x), mean_log_deviation(x), atkinson(x, 0.5), "
             "poverty_rate(x, 0.6), poverty_gap(x, 0.6), or arithmetic between them. "
             "Each takes where=, as in median(x, where=x > 0). Repeat for more.",
+            "--estimand",
+            "-e",
         ),
     ],
     reading: ReadOptions,
@@ -38,28 +37,24 @@ def tabulate_command(
     output: OutputOptions,
     by: By = None,
     where: Where = None,
-    cells: Annotated[
-        str, typer.Option(metavar="dense|observed", help="Cross all levels, or those that occur.")
-    ] = "dense",
-    margins: Annotated[bool, typer.Option("--margins", help='Add the level "All".')] = False,
+    cells: Cells = "dense",
+    margins: Margins = False,
     stacked: Annotated[
-        bool, typer.Option("--stacked", help="Take estimates from the stacked implicates.")
+        bool, option("Estimates", None, "Take estimates from the stacked implicates.", "--stacked")
     ] = False,
     design_effect: Annotated[
-        bool, typer.Option("--design-effect", help="Add design effects.")
+        bool, option("Estimates", None, "Add design effects.", "--design-effect")
     ] = False,
     covariance: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="Save covariances too: between estimands ('estimand'), or across the levels of "
+        option(
+            "Output",
+            "NAME",
+            "Save covariances too: between estimands ('estimand'), or across the levels of "
             "a --by variable. Repeat for more.",
         ),
     ] = None,
-    save_estimates: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.nc", help="Keep each implicate's estimates, to pool later."),
-    ] = None,
+    save_estimates: SaveEstimates = None,
     resynthesized: Resynthesized = None,
 ) -> None:
     """Pooled estimates, standard errors and intervals for every subgroup."""
@@ -91,8 +86,4 @@ def tabulate_command(
             stacked=stacked,
             design_effect=design_effect,
         )
-        estimates = estimated(estimator, data, resynthesized)
-        if save_estimates:
-            mx.save(estimates, save_estimates)
-            estimates = mx.load(save_estimates, chunks="auto" if estimates.chunks else None)
-        output.emit(mx.pool(estimates, **pooling.keywords()))
+        output.emit(pooling.pooled(estimated(estimator, data, resynthesized), save_estimates))

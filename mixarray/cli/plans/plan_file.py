@@ -1,11 +1,12 @@
 """Reads a plan, and checks all that can be checked without its data."""
 
-import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mixarray.cli.options import read_toml
 from mixarray.cli.plans.plan_data import READ_KEYS, PlannedData, design_of
 from mixarray.cli.plans.plan_keys import KeyTypes, Section, check_keys, naming, picked
+from mixarray.cli.plans.plan_labels import check_labels
 from mixarray.cli.plans.plan_tables import WAVE, PlannedTable, default_keys
 from mixarray.core.arguments import check_count
 from mixarray.core.errors import MixarrayError, unknown
@@ -30,12 +31,7 @@ class BookPlan:
 
 def read_plan(path: Path, folder: Path) -> BookPlan:
     """The plan in a TOML file, whose data lie in `folder`. The error lists every faulty table."""
-    if not path.exists():
-        raise MixarrayError(f"There is no file {path}. Check the name and the folder.")
-    try:
-        plan = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise MixarrayError(f"{path} is not a TOML file in UTF-8: {error}") from None
+    plan = read_toml(path)
     if isinstance(plan.get("table"), dict) or not plan.get("table"):
         check_keys("the plan", picked(plan, plan.keys() - {"table"}), _SECTIONS)
         raise MixarrayError("The plan has no tables. Begin each with the line [[table]].")
@@ -59,16 +55,28 @@ def read_plan(path: Path, folder: Path) -> BookPlan:
                 )
         except MixarrayError as error:
             faults.append(str(error))
+    computed = {name: table for name, table in tables.items() if table.call}
+    for table in tables.values():
+        # A table that shows a faulty one has nothing more to report.
+        if not {*table.parts.values()} & ({*names} - {*tables}):
+            try:
+                check_labels(table, _shown_by(table, computed), has_waves=bool(plan.get(WAVE)))
+            except MixarrayError as error:
+                faults.append(str(error))
     if faults:
         raise MixarrayError("\n".join(faults))
-    computed = [name for name, table in tables.items() if table.call]
-    for table in tables.values():
-        with naming(table.place, "results"):
-            if not table.call and not table.parts:
-                raise MixarrayError("Name the tables to show side by side.")
-            if absent := [name for name in table.parts.values() if name not in computed]:
-                raise unknown("computed table", absent[0], computed)
     return BookPlan(plan.get("title", ""), waves, list(tables.values()))
+
+
+def _shown_by(table: PlannedTable, computed: dict[str, PlannedTable]) -> list[PlannedTable]:
+    if table.call:
+        return [table]
+    with naming(table.place, "results"):
+        if not table.parts:
+            raise MixarrayError("Name the tables to show side by side.")
+        if absent := [name for name in table.parts.values() if name not in computed]:
+            raise unknown("computed table", absent[0], computed)
+    return [computed[name] for name in table.parts.values()]
 
 
 def _name(section: Section, number: int, taken: list[str]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 import mixarray as mx
+from mixarray.cli.designs import absorbed_names, columns_for
 from mixarray.cli.plans.plan_data import design_of, names_in
 from mixarray.cli.plans.plan_keys import (
     KeyTypes,
@@ -20,7 +21,7 @@ from mixarray.cli.plans.plan_keys import (
 )
 from mixarray.core.arguments import as_list, check_level
 from mixarray.core.call_text import named_texts
-from mixarray.core.errors import MixarrayError, unknown
+from mixarray.core.errors import MixarrayError
 from mixarray.core.expressions import parse
 from mixarray.core.names import find_name, resolve_name
 from mixarray.estimation.designs.design import Design
@@ -47,7 +48,6 @@ _RENAMED = {"effects": {"variables": "effects"}, "lr_test": {"full": "formula", 
 _CALLS = ("estimate", "regress", "effects", "predict", "lr_test")
 _MARGINS = ("effects", "predict")
 _FORMULAS = ("formula", "against")
-_OWN_LABELS = ("estimand", "term", "kind", "cell", "result", "statistic", WAVE)
 
 
 def _call_keys(call: str) -> KeyTypes:
@@ -101,7 +101,9 @@ class PlannedTable:
         place = f"table {name!r}"
         call = _call_for(place, section if "formula" in section else defaults | section)
         allowed = _table_keys(call, section.get("test", False) is not False)
+        # `effects = false` leaves a plain regression.
         keys = picked(defaults, allowed) | section
+        keys = {key: v for key, v in keys.items() if not (key in _MARGINS and v is False)}
         needed = required_keys(getattr(mx, call), allowed) if call else []
         check_keys(place, keys, allowed, needed)
         if isinstance(keys.get("test"), bool) and keys.pop("test"):
@@ -149,7 +151,11 @@ class PlannedTable:
         """The variables that it may use. None stands for all."""
         named = columns_named(picked(self.keys, _FORMULAS).values())
         texts = [text for _, text in self._expressions()]
-        return None if named is None else [*named[0], *named[1], *names_in(texts, self.own_design)]
+        others = [
+            *names_in(texts, self.own_design),
+            *absorbed_names(as_list(self.keys.get("absorb"))),
+        ]
+        return None if named is None else [*named[0], *named[1], *others]
 
     def check_against(self, data: xr.Dataset) -> None:
         """Refuse a variable that the data lack, without reading any values."""
@@ -160,6 +166,15 @@ class PlannedTable:
                     expression = named_texts(key, text)[0][1]
                     for name in parse(expression, known).names:
                         resolve_name(name, known, "variable", "the data")
+        absorbed = [each for each in as_list(self.keys.get("absorb")) if not find_name(each, known)]
+        plain_names = {
+            "absorb": [name.strip() for each in absorbed for name in each.split(":")],
+            "design": columns_for([], self.own_design)[0],
+        }
+        for key, names in plain_names.items():
+            for name in names:
+                with naming(self.place, key):
+                    resolve_name(name, known, "variable", "the data")
         for key, formula in picked(self.keys, _FORMULAS).items():
             with naming(self.place, key):
                 parse_formula(formula, known, map(str, data.data_vars))
@@ -169,7 +184,7 @@ class PlannedTable:
         if "estimands" in self.keys:
             for call in parse_calls(self.keys["estimands"]):
                 yield from (("estimands", text) for text in call.expressions)
-        for key in ("by", "over", "where", "offset", "absorb"):
+        for key in ("by", "over", "where", "offset"):
             value = self.keys.get(key)
             texts = value.values() if isinstance(value, Mapping) else as_list(value)
             yield from ((key, text) for text in texts)
@@ -189,21 +204,11 @@ class PlannedTable:
             with naming(self.place, key):
                 if key in checks:
                     checks[key](value)
-                elif key in LAYOUT_KEYS:
+                elif key in (*LAYOUT_KEYS, "min_count"):
                     check_style(**{key: value})
         if "compare" in keys and "contrast" in keys:
             raise MixarrayError(f"In {self.place}, give the key 'compare' or 'contrast', not both.")
-        groups = [*self.by_names, *keys.get("at", {}), WAVE]
         for key, step in picked(keys, STEPS).items():
             allowed = keys_of(STEPS[key], "estimates")
             place = f"the key {key!r} of {self.place}"
             check_keys(place, step, allowed, required_keys(STEPS[key], allowed))
-            self._check_labels(key, [step.get("across"), step.get("equal_across")], groups)
-        for key in ("rows", "columns", "panels") if self.call else ():
-            self._check_labels(key, as_list(keys.get(key)), [*groups, *_OWN_LABELS])
-
-    def _check_labels(self, key: str, names: list[str | None], known: list[str]) -> None:
-        for name in filter(None, names):
-            if find_name(name, known) is None:
-                with naming(self.place, key):
-                    raise unknown("label", name, known, "the table")

@@ -14,7 +14,7 @@ from mixarray.io.export.cell_template import CellTemplate
 from mixarray.io.export.labels import number_rows, visible
 from mixarray.io.export.result_table import ResultTable, check_column_count
 from mixarray.io.export.table_cells import FLAGS, CellTexts, CellWriter
-from mixarray.io.export.table_labels import TableLabels
+from mixarray.io.export.table_labels import TableLabels, without_coding
 from mixarray.io.export.table_style import RESULT, STATISTIC, TableStyle
 from mixarray.io.export.text_table import TextColumn, TextTable
 
@@ -122,6 +122,9 @@ class Arrangement:
     def _code(self, key: str, parts: Sequence[CellTexts]) -> None:
         texts = [part.labels.get(key, np.full(len(part.texts), "", object)) for part in parts]
         codes, found = pd.factorize(np.concatenate(texts))
+        if key in (ESTIMAND, "term") and len(parts) > 1:
+            same, _ = pd.factorize(np.array([without_coding(each) for each in found], object))
+            codes, found = same[codes], found[np.unique(same, return_index=True)[1]]
         levels = found.tolist()
         table = next((each for each in self._tables.values() if key in each.keys), None)
         order = np.arange(len(levels))
@@ -129,7 +132,8 @@ class Arrangement:
             order = table.level_order(pd.DataFrame({key: levels}, dtype=object))
         elif key == ESTIMAND and len(parts) > 1:
             # A level that only a later model has goes with the others of its term.
-            terms, _ = pd.factorize(np.array([re.sub(r"\[T\..*?\]", "", each) for each in levels]))
+            bare = [re.sub(r"\[T\..*?\]", "", without_coding(level)) for level in levels]
+            terms, _ = pd.factorize(np.array(bare, object))
             order = np.lexsort((terms, found == "r_squared"))
         elif key != RESULT and len(parts) > 1:
             order = np.argsort(found == "All", kind="stable")

@@ -10,6 +10,7 @@ import xarray as xr
 from mixarray.core.dims import NEST, implicate_counts, implicate_dims
 from mixarray.core.flags import Flag, flag_names, summarize_flags
 from mixarray.core.provenance import origin_of
+from mixarray.core.rules import RULES
 
 SUPPRESSED = "suppressed"
 _STATED = {"method": "method", "df_method": "df method", "transform": "transformed by"}
@@ -65,9 +66,12 @@ def facts(data: xr.Dataset) -> dict[str, Any]:
     return {name: v for name, v in found.items() if isinstance(v, str | int | float | np.number)}
 
 
-def heading(data: xr.Dataset, has_limits: bool = True) -> str:
+def heading(data: xr.Dataset, has_limits: bool = True, explained: bool = False) -> str:
+    """The rule and the counts. For a reader who does not know the rules, it is `explained`."""
     known = facts(data)
     parts = [f"Rule: {known['rule']}"] if "rule" in known else []
+    if explained and known.get("rule") in RULES:
+        parts[0] += f" ({RULES[known['rule']].data})"
     if "m" in known and "implicates_per_nest" in known:
         parts.append(f"m = {known['m']} nests of n = {known['implicates_per_nest']} implicates")
     elif "m" in known:

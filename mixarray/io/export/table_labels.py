@@ -14,9 +14,19 @@ from mixarray.io.export.table_style import RESULT, STATISTIC, TableStyle
 
 IS_REFERENCE = "_is_reference"
 # One factor of a coefficient's name: x, g[T.b], C(g)[T.b] or C(g, contr.treatment("b"))[T.a].
-_FACTOR = re.compile(r"(?:C\((\w+)(?:,[^\[\]]*)?\)|(\w+))(?:\[(?:T\.)?(.*?)\])?(?::(?=.)|$)")
+_CODED = r"C\((\w+)(?:,.*?)?\)(?=\[|:|$)"
+_FACTOR = re.compile(rf"(?:{_CODED}|(\w+))(?:\[(?:T\.)?(.*?)\])?(?::(?=.)|$)")
 _STATISTICS = {"estimate": "Estimate", "std_error": "Std. error", "lower": "Lower"}
 _STATISTICS |= {"upper": "Upper", "p_value": "p", "p_adjusted": "Adjusted p", "fmi": "FMI"}
+
+
+def without_coding(coefficient: str) -> str:
+    """One spelling for a level, so that models which write it differently share its row.
+
+    >>> without_coding("C(k, levels=[2, 1])[T.1.0]:x")
+    'k[T.1]:x'
+    """
+    return re.sub(r"(?<=\d)\.0\]", "]", re.sub(_CODED, r"\1", coefficient))
 
 
 def with_references(data: xr.Dataset) -> xr.Dataset:
@@ -123,7 +133,8 @@ class TableLabels:
             words = self._headings.get(variable, variable)
             if level is not None:
                 levels = self._levels.get(variable, {})
-                level = levels.get(level, levels.get(level.removesuffix(".0"), level))
+                whole = re.sub(r"^(-?\d+)\.0$", r"\1", level)
+                level = levels.get(level, levels.get(whole, whole))
                 words = f"{words}: {level}" if named else level
             parts.append(words)
         return " × ".join(parts)

@@ -197,7 +197,11 @@ def _result_notes(
     """The notes of every result. One that does not hold for them all says whose it is."""
     owners: dict[str, list[str]] = {}
     kinds = [
-        {name: [f"{rule}."] for name, data in parts.items() if (rule := heading(data, has_limits))},
+        {
+            name: [f"{rule}."]
+            for name, data in parts.items()
+            if (rule := heading(data, has_limits, explained=True))
+        },
         {name: [design_note(data)] for name, data in parts.items()},
         {name: [_observations(data)] for name, data in parts.items()},
         {name: footnotes(data) for name, data in parts.items()},
