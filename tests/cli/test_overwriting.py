@@ -67,9 +67,10 @@ def test_an_earlier_output_may_be_replaced(run):
 
 def test_every_help_text_prints_on_a_windows_code_page():
     script = (
-        "import contextlib; from mixarray.cli import main; from tests.surface import commands\n"
-        "for name in commands():\n"
-        "    with contextlib.suppress(SystemExit): main([*name.split()[1:], '--help'])"
+        "import contextlib, typer; from mixarray.cli import main, app\n"
+        "with contextlib.suppress(SystemExit): main(['--help'])\n"
+        "root = typer.main.get_command(app.app)\n"
+        "for name in root.commands: root([name, '--help'], standalone_mode=False)"
     )
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}

@@ -8,7 +8,10 @@ import pytest
 import xarray as xr
 
 import mixarray as mx
+from mixarray.cli.plans.plan_file import read_plan
+from mixarray.cli.plans.plan_labels import variables_of
 from mixarray.estimation.regression.formula.formulas import check_whitelisted
+from tests.surface import commands
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HEAD = """
@@ -100,12 +103,39 @@ def test_every_kind_of_table_agrees_with_python(planned, data, tmp_path, run):
     for name, result in expected.items():
         for variable in result.data_vars:
             np.testing.assert_allclose(book[name][variable], result[variable], rtol=1e-9)
+    for table in read_plan(tmp_path / "plan.toml", tmp_path).tables[:-1]:
+        assert {*book[table.name].data_vars} <= {*variables_of(table)}
     stored = xr.load_dataset(tmp_path / "book.nc", group="means")
     assert stored.attrs["source_files"].startswith("survey.csv: ")
 
     (tmp_path / "survey.csv").unlink()
     assert run("export", tmp_path / "book.nc", "-o", tmp_path / "again.md").code == 0
     assert (tmp_path / "again.md").read_text() == (tmp_path / "book.md").read_text()
+    assert "Table 7. both" in run("show", tmp_path / "book.nc").out
+    run("export", tmp_path / "book.nc", "-o", tmp_path / "again.md", "--title", "All")
+    assert (tmp_path / "again.md").read_text() == "# All\n\n" + (tmp_path / "book.md").read_text()
+
+
+def test_crossed_fixed_effects_and_labels_that_add_to_the_defaults(planned):
+    done = planned(
+        """
+        [derive]
+        h = "w > 2"
+        [defaults]
+        labels = {x = "Age"}
+        [[table]]
+        formula = "y ~ x + w"
+        absorb = "g:h"
+        labels = {w = "Weight"}
+        """
+    )
+    assert done.code == 0, done.err
+    assert "Age" in done.out and "Weight" in done.out
+
+
+def test_run_and_plan_point_to_each_other(run, data, tmp_path):
+    assert "mixarray run" in run("plan", EXAMPLES / "pisa_report.toml").err
+    assert "mixarray plan" in run("run", tmp_path / "survey.csv").err
 
 
 def test_contrasts_tests_and_derived_ranks_without_a_design(planned, data, tmp_path):
@@ -168,6 +198,13 @@ def test_a_withheld_cell_is_in_no_table_and_no_difference(planned, tmp_path):
         ('formula = "y ~ I(x.shift())"', "formula"),
         ('formula = "y ~ x"\nagainst = "y ~ 1"', "against"),
         ('results = ["absent"]', "results"),
+        ('estimands = "mean(y)"\ncell = "{estimat}"', "cell"),
+        ('estimands = "mean(y)"\ncell = "{p_adjusted}"', "cell"),
+        ('estimands = "mean(y)"\nscale = {mean = "percent"}', "scale"),
+        ('estimands = "mean(y)"\nby = "g"\nrows = "g"\ncolumns = "g"', "columns"),
+        ('estimands = "mean(y)"\ncompare = {across = "wave"}', "compare"),
+        ('formula = "y ~ x"\ntest = true\ncell = "{estimate}"', "cell"),
+        ('formula = "y ~ x"\neffects = ["z"]', "effects"),
     ],
 )
 def test_a_fault_is_named_before_the_data_are_opened(planned, tmp_path, text, key):
@@ -285,3 +322,6 @@ def test_help_groups_every_command_and_their_options(run):
     )
     assert "Subgroups" in run("tabulate", "--help").out
     assert "Protection" in run("synthesize", "--help").out
+    for command, parameters in commands().items():
+        options = [each for each in parameters if each.param_type_name == "option"]
+        assert sum(not each.rich_help_panel for each in options) <= 5, command

@@ -25,6 +25,8 @@ def check_labels(table: PlannedTable, shown: Sequence[PlannedTable], has_waves: 
     groups += [WAVE] if has_waves else []
     for key, step in picked(keys, STEPS).items():
         _check(table, key, "label", [step.get("across"), step.get("equal_across")], groups)
+    if not isinstance(keys.get("covariance"), bool):
+        _check(table, "covariance", "label", as_list(keys.get("covariance")), groups)
     labels = [*groups, "estimand", "kind", "cell", "result", "statistic"]
     labels += ["term"] if any("formula" in each.keys for each in shown) else []
     for at, key in enumerate(_PLACES, 1):
@@ -37,7 +39,7 @@ def check_labels(table: PlannedTable, shown: Sequence[PlannedTable], has_waves: 
             _check(table, key, "variable of the formula", wanted, [*named[0], *named[1]])
     with naming(table.place, "cell"):
         templates = check_style(**picked(keys, ("cell", "stars"))).templates.values()
-    variables = [name for each in shown for name in _variables(each)]
+    variables = [name for each in shown for name in variables_of(each)]
     _check(table, "cell", "variable", (n for each in templates for n in each.names), variables)
     if "scale" in keys and "estimate" not in variables:
         with naming(table.place, "scale"):
@@ -50,7 +52,8 @@ def check_labels(table: PlannedTable, shown: Sequence[PlannedTable], has_waves: 
         _check(table, "scale", "estimand", [] if picked(keys, STEPS) else scaled, names)
 
 
-def _variables(table: PlannedTable) -> list[str]:
+def variables_of(table: PlannedTable) -> list[str]:
+    """What a cell of the table may show."""
     is_test = "test" in table.keys or table.call == "lr_test"
     absent = [name for name, key in _ASKED_BY.items() if not table.keys.get(key)]
     names = _OF_A_TEST if is_test else LONG_NAMES

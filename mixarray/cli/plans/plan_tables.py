@@ -106,6 +106,8 @@ class PlannedTable:
         keys = {key: v for key, v in keys.items() if not (key in _MARGINS and v is False)}
         needed = required_keys(getattr(mx, call), allowed) if call else []
         check_keys(place, keys, allowed, needed)
+        if "labels" in defaults:
+            keys["labels"] = defaults["labels"] | keys["labels"]
         if isinstance(keys.get("test"), bool) and keys.pop("test"):
             keys["test"] = {}
         design = design_of(f"the design of {place}", keys.get("design", {}), folder)

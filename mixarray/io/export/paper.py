@@ -7,7 +7,7 @@ from mixarray.io.export.text_table import TextColumn, TextPage, TextTable
 # What both A4 and US Letter have room for.
 _PORTRAIT, _LANDSCAPE = 94, 128
 _LONGEST_LINE_OF_A_LABEL = 36
-_SHORTEST_WRAPPED_HEADER = 12
+_SHORTEST_WRAPPED_HEADER = 14
 
 
 def column_widths(grid: TextTable) -> list[int]:
@@ -27,9 +27,10 @@ def _width(column: TextColumn) -> int:
 
 
 def _header_width(text: str) -> int:
-    """Enough for the longest word, and for the whole on about three lines."""
-    words = [*map(len, text.split()), min(len(text), _SHORTEST_WRAPPED_HEADER), len(text) * 2 // 5]
-    return min(max(words), _LONGEST_LINE_OF_A_LABEL)
+    """Enough for the longest word in bold type, and for the whole on about three lines."""
+    words = [len(word) + 2 for word in text.split()]
+    needed = max([*words, min(len(text), _SHORTEST_WRAPPED_HEADER), len(text) * 2 // 5])
+    return min(needed, _LONGEST_LINE_OF_A_LABEL)
 
 
 def is_landscape(page: TextPage) -> bool:

@@ -48,6 +48,8 @@ def write_word(book: TextBook, path: Path) -> None:
                 document.add_paragraph(grid.title).paragraph_format.keep_with_next = True
             _add_table(document, grid, widths)
             document.add_paragraph(style="Note")
+        if page.grids and page.notes:
+            document.paragraphs[-1].paragraph_format.keep_with_next = True
         for at, note in enumerate(page.notes, 1):
             paragraph = document.add_paragraph(note, "Note")
             paragraph.paragraph_format.keep_with_next = at < len(page.notes)
@@ -106,7 +108,7 @@ def _add_table(document: WordDocument, grid: TextTable, widths: list[int]) -> No
     table = document.add_table(0, len(widths))
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
-        column.width = Pt((width + GAP + 0.5) * _CHARACTER)
+        column.width = Pt((width + GAP) * _CHARACTER)
     sides = [WD_ALIGN_PARAGRAPH.RIGHT if column.numeric else None for column in grid.columns]
 
     def add_row(spans: list[tuple[str, int, int]], bold: bool, keep: bool, centred: bool) -> None:

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -101,7 +101,7 @@ def _fill_page(sheet: Any, title: str, page: TextPage, style: Callable[..., Any]
             sheet.repeat_rows(top, row - 1)
             if grid.stub and len(parts) > 1:
                 sheet.repeat_columns(0, len(grid.stub) - 1)
-        row = _fill_body(sheet, row, grid, style) + 1
+        row = _fill_body(sheet, row, grid, widths, style) + 1
     for at, note in enumerate(page.notes, row):
         write_line(at, note, 9)
 
@@ -115,9 +115,7 @@ def _fill_header(
             if count > 1:
                 sheet.merge_range(row, start, row, start + count - 1, "", look)
             write_text(sheet, row, start, text, look)
-        # A spreadsheet does not fit a row's height to its merged cells.
-        wrapped = (textwrap.wrap(text, sum(widths[at : at + n]) - 1) for text, at, n in spans)
-        sheet.set_row(row, max(1, *map(len, wrapped)) * 11 * _LINE_HEIGHT)
+        _fit_height(sheet, row, [(text, sum(widths[at : at + n])) for text, at, n in spans])
         row += 1
     for at, column in enumerate(grid.columns):
         align = "right" if column.numeric else "left"
@@ -125,15 +123,28 @@ def _fill_header(
             bold=True, top=int(not spans), bottom=1, align=align, num_format="@", text_wrap=True
         )
         write_text(sheet, row, at, column.header, look)
+    _fit_height(sheet, row, zip((column.header for column in grid.columns), widths, strict=False))
     return row + 1
 
 
-def _fill_body(sheet: Any, row: int, grid: TextTable, style: Callable[..., Any]) -> int:
+def _fit_height(sheet: Any, row: int, cells: Iterable[tuple[str, int]]) -> None:
+    """Make room for texts that wrap at these widths, which not every spreadsheet does itself."""
+    lines = [
+        len(textwrap.wrap(text, w - _PADDING)) for text, w in cells if len(text) > w - _PADDING
+    ]
+    if lines:
+        sheet.set_row(row, max(lines) * 11 * _LINE_HEIGHT)
+
+
+def _fill_body(
+    sheet: Any, row: int, grid: TextTable, widths: list[int], style: Callable[..., Any]
+) -> int:
     columns = grid.columns
     for number, (panel, texts) in enumerate(grid.headed_rows()):
         if panel is not None:
             write_text(sheet, row, 0, panel, style(bold=True, num_format="@"))
             row += 1
+        _fit_height(sheet, row, zip(texts, widths, strict=False))
         bottom = int(number == grid.total_rows - 1)
         for at, (column, text) in enumerate(zip(columns, texts, strict=True)):
             value = column.numbers[number] if column.numbers else math.nan

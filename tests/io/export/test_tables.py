@@ -189,10 +189,62 @@ def test_the_words_of_a_book_stay_text(suffix, tmp_path):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_a_book_compiles(tmp_path):
     long = xr.Dataset({"estimate": ("k", -np.arange(90.0))})
-    mx.export(hostile_book() | {"long": long}, tmp_path / "b.tex")
+    mx.export(hostile_book() | {"long": long, "wide": wide_table()}, tmp_path / "b.tex")
     command = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "b.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+    assert "Overfull" not in done.stdout
+
+
+def wide_table():
+    labels = {"k": ["β ≥ 0, and a label that goes on " * 3, "b"], "year": range(2000, 2030)}
+    values = 1e6 + np.arange(60).reshape(2, 30)
+    data = xr.Dataset({"estimate": (list(labels), values)}, labels)
+    return mx.table(data, rows="k", cell="{estimate:,.0f}")
+
+
+def test_a_wide_table_continues_on_a_landscape_page(tmp_path):
+    import docx
+    import openpyxl
+
+    book = {"narrow": mx.table(model(x=(1, 1))), "wide": wide_table()}
+    mx.export(book, tmp_path / "b.docx")
+    document = docx.Document(tmp_path / "b.docx")
+    portrait, landscape = document.sections
+    assert portrait.page_width < portrait.page_height == landscape.page_width
+    room = landscape.page_width - landscape.left_margin - landscape.right_margin
+    parts = document.tables[1:]
+    assert all(sum(column.width for column in part.columns) <= room * 1.01 for part in parts)
+    last_rows = [[cell.text for cell in part.rows[-1].cells] for part in parts]
+    assert {row[0] for row in last_rows} == {"b"}
+    assert [text for row in last_rows for text in row[1:]] == body(book["wide"])[1][1:]
+
+    mx.export(book, tmp_path / "b.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "b.xlsx")["wide"]
+    assert (sheet.page_setup.orientation, sheet.page_setup.fitToWidth) == ("landscape", len(parts))
+    assert (sheet.print_title_rows, sheet.freeze_panes) == ("$3:$4", "B5")
+
+
+def test_min_count_warns_that_it_cannot_see_into_a_difference(survey):
+    gaps = mx.pool(mx.compare(mx.estimate(survey, "mean(y)", by="g"), "g", to="a"))
+    with pytest.warns(mx.MixarrayWarning, match="cannot see a small one"):
+        table = mx.table(gaps, min_count=25, labels={"g": {"a": "North", "b": "South"}})
+    assert body(table)[0][0] == "South - North"
+
+
+def test_a_level_has_one_row_however_the_models_spell_it():
+    spellings = {"A": "C(k, levels=[1, 2])[T.2.0]", "B": "k[T.2]"}
+    models = {
+        name: model(**{label: (1, 1)}).assign_coords(term=("estimand", [label.split("[T")[0]]))
+        for name, label in spellings.items()
+    }
+    assert body(mx.table(models, cell="{estimate:.0f}")) == [["k: 2", "1", "1"]]
+
+
+def test_the_name_of_a_share_scales_all_its_parts():
+    data = model(**{"Level: 1": (0.25, 1), "Level: 2": (0.75, 1), "Levels": (2, 1)})
+    table = mx.table(data, cell="{estimate:.0f}", scale={"Level": "percent"})
+    assert [row[1] for row in body(table)] == ["25", "75", "2"]
 
 
 def test_a_table_holds_nothing_of_a_suppressed_cell():
