@@ -23,6 +23,7 @@ from mixarray.imputation.planning.model_choice import is_free_text
 from mixarray.imputation.planning.resulting_rule import (
     implicates_per_nest,
     resulting_rule,
+    warn_of_improper_imputation,
 )
 from mixarray.imputation.planning.rule_planning import in_sums, total_depth, warn_of_loose_totals
 from mixarray.imputation.planning.sequence_planner import SequencePlanner
@@ -147,10 +148,13 @@ def impute(
     sequence = SequencePlanner(
         spec, codings, targets, synthetic=False, is_known=lambda *_: True
     ).plan(stages)
+    warn_of_improper_imputation(
+        {sequence.columns.coding(step.column).name: step.model for step in sequence.steps}
+    )
 
     call = describe_call("impute", m=int(m), n=n, iterations=int(iterations))
     attrs = passed_on(source.data.attrs, call) | {"rule": rule.name}
-    attrs["models"] = sequence.described(source.data.attrs.get("models"))
+    attrs["models"] = sequence.described(source.data.attrs)
     attrs |= carried_relations.relations_attribute(spec, sequence.dtypes)
     result = with_implicates(source.data, m, n).drop_attrs(deep=False).assign_attrs(attrs)
     if not targets:

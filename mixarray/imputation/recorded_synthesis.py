@@ -1,6 +1,5 @@
 """Reads a release's record of its models back into the arguments of `synthesize`."""
 
-import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields
@@ -16,17 +15,13 @@ from mixarray.core.seeds import Seed, random_stream, resolve_seed
 from mixarray.imputation.models import METHODS
 from mixarray.imputation.planning.determined_variables import disclosure_unchecked
 from mixarray.imputation.planning.model_choice import WITHHELD
+from mixarray.imputation.planning.model_sequence import synthesized_models
 from mixarray.imputation.planning.shared_arguments import Method, SharedArguments
 from mixarray.imputation.synthesizing import GIVEN_MASK, synthesize
 
 Entries = Mapping[str, Mapping[str, Any]]
-# Each argument that is set by variable, and its key in a variable's entry.
-_BY_VARIABLE = {
-    "by": "by",
-    "predictors": "predictors",
-    "only_if": "only_if",
-    "top_code": "top_code",
-}
+# The arguments that each variable's entry holds under their own names.
+_BY_VARIABLE = ("by", "predictors", "only_if", "top_code")
 # Keeps the streams apart from those that the same seed gave the release.
 _STREAM = 2
 
@@ -58,11 +53,7 @@ def synthesized_again(
 
 
 def _synthesized(release: xr.Dataset) -> Entries:
-    try:
-        models = json.loads(release.attrs["models"])
-        entries = {name: each for name, each in models.items() if each["step"] == "synthesized"}
-    except (KeyError, TypeError, ValueError, AttributeError):
-        entries = {}
+    entries = synthesized_models(release.attrs)
     if not entries or not all("method" in each for each in entries.values()):
         raise MixarrayError(
             "These data have no record of a synthesis in attrs['models'], so it cannot be "
@@ -94,8 +85,8 @@ def _arguments(
     first = next(iter(drawn.values()))
     shared = [field.name for field in fields(SharedArguments)]
     arguments = {key: first[key] for key in (*shared, "remove_uniques") if key in first}
-    for argument, key in _BY_VARIABLE.items():
-        arguments[argument] = {name: entry[key] for name, entry in drawn.items() if key in entry}
+    for key in _BY_VARIABLE:
+        arguments[key] = {name: entry[key] for name, entry in drawn.items() if key in entry}
     return arguments | {
         "variables": list(drawn),
         "methods": {

@@ -250,7 +250,7 @@ def synthesize(
         source.data.attrs, describe_call("synthesize", released, m=int(m), n=n, size=size)
     )
     attrs["rule"] = rule.name
-    attrs["models"] = sequence.described(source.data.attrs.get("models"), condition)
+    attrs["models"] = sequence.described(source.data.attrs, condition)
     attrs |= carried_relations.relations_attribute(spec, sequence.dtypes)
     kept = source.data
     if size is not None:

@@ -320,3 +320,9 @@ def test_a_default_does_not_follow_a_skewed_predictor_along_a_line():
     firms = pd.DataFrame({"size": np.exp(1.5 * z), "wage": np.where(gaps, np.nan, wage)})
     filled = mx.impute(firms, iterations=1, seed=1).wage
     assert filled.mean() == pytest.approx(wage.mean(), abs=0.04) and filled.max() < 10
+
+
+def test_imputing_without_parameter_draws_warns(holes):
+    method = {"method": "normal", "parameter_draws": False}
+    with pytest.warns(mx.MixarrayWarning, match="'y' is imputed without parameter draws"):
+        mx.impute(holes[["x", "y"]], 2, methods=method, iterations=1, seed=1)

@@ -15,6 +15,7 @@ from mixarray.imputation.engine.donor_groups import PartRows
 from mixarray.imputation.engine.group_draws import ContradictionCheck, compute_derived
 from mixarray.imputation.engine.job_results import JobInputs, JobResult, decoded_results
 from mixarray.imputation.engine.rule_keeping import cells_to_redraw, negative_remainders
+from mixarray.imputation.engine.shared_work import SharedWork
 from mixarray.imputation.engine.step_drawing import StepDrawer
 from mixarray.imputation.models import Bootstrap
 from mixarray.imputation.planning.model_sequence import DerivedColumn, DrawStep, ModelSequence
@@ -37,6 +38,7 @@ class ImputationJob:
         self,
         inputs: JobInputs,
         part: PartRows,
+        shared: SharedWork,
         rng: np.random.Generator,
         advance: Callable[[], None],
     ) -> JobResult:

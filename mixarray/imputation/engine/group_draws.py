@@ -9,6 +9,7 @@ import numpy as np
 from mixarray.core.errors import MixarrayError
 from mixarray.core.operations import is_true
 from mixarray.imputation.engine.donor_groups import DonorGroup, PartRows, find_groups
+from mixarray.imputation.engine.shared_work import SharedWork
 from mixarray.imputation.engine.shifted_draws import (
     Proposer,
     shift_amounts,
@@ -16,9 +17,8 @@ from mixarray.imputation.engine.shifted_draws import (
     shifted_values,
 )
 from mixarray.imputation.engine.weighted_totals import tilt_for
-from mixarray.imputation.models import Model
 from mixarray.imputation.planning.model_sequence import DerivedColumn, DrawStep
-from mixarray.imputation.planning.working_data import PredictorTerms, WorkingData
+from mixarray.imputation.planning.working_data import WorkingData
 
 _REDRAWS = 20
 _DONORS_TRIED, _VALUES_TRIED = 30, 300
@@ -66,15 +66,26 @@ def groups_for(
 
 
 def fit(
-    model: Model,
+    step: DrawStep,
     y: np.ndarray,
     source: WorkingData,
-    terms: PredictorTerms,
     group: DonorGroup,
     rng: np.random.Generator,
+    shared: SharedWork | None,
 ) -> Any:
-    prior = {} if group.prior is None else {"prior": (y[group.prior], source.x(terms, group.prior))}
-    return model.fit(y[group.donors], source.x(terms, group.donors), rng, **prior)
+    """The sampler of the step's model in one group. It may take limits that `Sampler` lacks."""
+    model, terms, own = step.model, step.terms, y[group.donors]
+    if group.prior is not None:
+        # Small groups can be so many that their fits would fill the memory, so none is kept.
+        prior = {"prior": (y[group.prior], source.x(terms, group.prior))}
+        return model.fit(own, source.x(terms, group.donors), rng, **prior)
+    if shared is None or not step.shares_fit:
+        return model.fit(own, source.x(terms, group.donors), rng)
+    return shared.fitted(
+        f"{step.column} {model!r}",
+        [own, group.donors, terms.columns, terms.forms, terms.constants],
+        lambda stream: model.fit(own, source.x(terms, group.donors), stream),
+    )
 
 
 @dataclass
@@ -86,6 +97,7 @@ class GroupDrawer:
     source: WorkingData
     target: WorkingData
     check: ContradictionCheck | None = None
+    shared: SharedWork | None = None
     ranges: np.ndarray | None = None
     """The lowest and the highest value that the rules allow each of the target's records."""
     wholes: tuple[np.ndarray, np.ndarray] | None = None
@@ -116,7 +128,7 @@ class GroupDrawer:
         if self.wholes is not None:
             y = y / np.where(self.wholes[0] > 0, self.wholes[0], np.nan)
             y[y > 1 - 1e-6] = 1
-        return fit(step.model, y, self.source, step.terms, group, rng)
+        return fit(step, y, self.source, group, rng, self.shared if self.wholes is None else None)
 
     def _proposer(
         self, sampler: Any, table: WorkingData, rows: np.ndarray, rng: np.random.Generator
@@ -187,10 +199,8 @@ class GroupDrawer:
             values, scores = np.array(drawn).transpose(1, 0, 2)
         if self.ranges is not None:
             scores -= 1e6 * ((values < self.ranges[0, rows]) | (values > self.ranges[1, rows]))
-        ours, theirs = (
-            self.target.values[step.weight, rows],
-            self.source.values[step.weight, donors],
-        )
+        ours = self.target.values[step.weight, rows]
+        theirs = self.source.values[step.weight, donors]
         real = theirs * self.source.values[step.column, donors]
         if step.total == "real" and 0.7 < len(rows) / len(donors) < 1.4 and theirs.any():
             goal = real.sum() * ours.sum() / theirs.sum()
@@ -234,10 +244,8 @@ class GroupDrawer:
     ) -> np.ndarray:
         """Values between the bound that the draws have passed and the nearest donors within it."""
         (lower, upper), near = ranges, max(_LEAST_NEAR, int(_SHARE_NEAR * len(seen)))
-        spread = (
-            seen[min(near, len(seen) - 1)] - seen[0] + seen[-1] - seen[-min(near, len(seen))]
-        ) / 2
-        spread = min(spread, seen.std()) or 1.0
+        ends = seen[min(near, len(seen) - 1)] - seen[0] + seen[-1] - seen[-min(near, len(seen))]
+        spread = min(ends / 2, seen.std()) or 1.0
         above = seen.take(np.searchsorted(seen, lower) + near, mode="clip")
         below = seen.take(np.searchsorted(seen, upper) - near, mode="clip")
         is_low = drawn < lower

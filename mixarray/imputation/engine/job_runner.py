@@ -17,10 +17,11 @@ from mixarray.core.dims import IMPLICATE, NEST, UNIT, YEAR
 from mixarray.core.errors import warn
 from mixarray.core.seeds import Seed, random_stream, resolve_seed
 from mixarray.execution.progress import progress
-from mixarray.execution.threads import serial_blas, thread_map
+from mixarray.execution.threads import serial_blas, thread_count, thread_map
 from mixarray.imputation.engine.donor_groups import PartRows
 from mixarray.imputation.engine.job_results import InputRole, JobInputs, JobOutput, JobResult
 from mixarray.imputation.engine.partitioning import GroupPartition
+from mixarray.imputation.engine.shared_work import SharedWork
 from mixarray.imputation.planning.source_data import SourceData
 
 # On smaller tables the threads mostly wait for each other's turn in Python.
@@ -36,6 +37,7 @@ class ImplicateJob(Protocol):
         self,
         inputs: JobInputs,
         part: PartRows,
+        shared: SharedWork,
         rng: np.random.Generator,
         advance: Callable[[], None],
     ) -> JobResult: ...
@@ -123,14 +125,17 @@ class JobRunner:
             arrays = _joined(self._own(self.variables, *key[:2]), self._borrowed(*key[:2]))
             return functools.partial(self._task(key), arrays)
 
+        new_work = functools.partial(SharedWork, self.seed)
         if dask.base.get_scheduler() is not None:
-            calls = (dask.delayed(_OpaqueCall(call(key)), pure=False)() for key in self.keys)
-            return list(dask.compute(*calls))
+            tasks = {key[:2]: _delayed(new_work)(*key[:2]) for key in self.keys}
+            return list(dask.compute(*(_delayed(call(key))(tasks[key[:2]]) for key in self.keys)))
+        # Only the parts that are under way keep their shared work.
+        shared = functools.lru_cache(thread_count())(new_work)
         steps = len(self.keys) * self.job.progress_steps
         with progress(description, steps) as advance, serial_blas():
             if self.size * len(self.variables) * max(self.years, 1) < _VALUES_FOR_THREADS:
-                return [call(key)(advance) for key in self.keys]
-            return thread_map(lambda key: call(key)(advance), self.keys)
+                return [call(key)(shared(*key[:2]), advance) for key in self.keys]
+            return thread_map(lambda key: call(key)(shared(*key[:2]), advance), self.keys)
 
     def _lazily(self) -> dict[str, da.Array]:
         variables = [
@@ -142,12 +147,11 @@ class JobRunner:
             arrays = self._own(variables, data_set, part)
             own = [each.rechunk(-1).to_delayed(optimize_graph=False).item() for each in arrays]
             join = functools.partial(_joined, borrowed=self._borrowed(data_set, part))
-            joined = dask.delayed(_OpaqueCall(join), pure=False)(own)
+            joined = _delayed(join)(own)
+            shared = _delayed(functools.partial(SharedWork, self.seed, data_set, part))()
             for chain in range(self.m):
                 call = functools.partial(_with_warnings, self._task((data_set, part, chain)))
-                finished[data_set, part, chain] = dask.delayed(_OpaqueCall(call), pure=False)(
-                    joined
-                )
+                finished[data_set, part, chain] = _delayed(call)(joined, shared)
         return {name: self._assembled(name, finished) for name in self.outputs}
 
     def _assembled(self, name: str, finished: Mapping[tuple[int, ...], Delayed]) -> da.Array:
@@ -194,6 +198,10 @@ class _OpaqueCall:
         return self.function(*arguments)
 
 
+def _delayed(function: Callable[..., object]) -> Delayed:
+    return dask.delayed(_OpaqueCall(function), pure=False)
+
+
 def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
     return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] < len(rows) else rows
 
@@ -205,9 +213,9 @@ def _joined(own: Sequence[np.ndarray], borrowed: Sequence[np.ndarray]) -> list[n
 
 
 def _with_warnings(
-    task: Callable[[Sequence[np.ndarray]], JobResult], arrays: Sequence[np.ndarray]
+    task: Callable[..., JobResult], arrays: Sequence[np.ndarray], shared: SharedWork
 ) -> dict[str, np.ndarray]:
-    done = task(arrays)
+    done = task(arrays, shared)
     for text in done.warnings:
         warn(text)
     return done.arrays
@@ -220,10 +228,11 @@ def _perform(
     seed: tuple[int, int],
     key: tuple[int, ...],
     arrays: Sequence[np.ndarray],
+    shared: SharedWork,
     advance: Callable[[], None] = lambda: None,
 ) -> JobResult:
     inputs: dict[InputRole, dict[str, np.ndarray]] = defaultdict(dict)
     for (role, name), array in zip(labels, arrays, strict=True):
         inputs[role][name] = array
     with serial_blas():
-        return job(inputs, part, random_stream(seed, *key), advance)
+        return job(inputs, part, shared, random_stream(seed, *key), advance)

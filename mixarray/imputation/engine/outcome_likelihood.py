@@ -111,6 +111,4 @@ class OutcomeLikelihood:
             line = fit_line(scores, source.x(terms, rows), rng)[1]
             theirs = np.interp(theirs, y[order], scores[order])
         sigma = max(line.sigma, 1e-100)
-        return lambda rows: (
-            -0.5 * ((theirs[rows] - line.predict(target.x(terms, rows))) / sigma) ** 2
-        )
+        return lambda at: -0.5 * ((theirs[at] - line.predict(target.x(terms, at))) / sigma) ** 2

@@ -16,7 +16,7 @@ from mixarray.imputation.planning.edit_rules import EditRule, RuleTerm
 from mixarray.imputation.planning.model_sequence import ModelSequence
 from mixarray.imputation.planning.working_data import WorkingData
 
-MOST_ATTEMPTS = 30
+_MOST_ATTEMPTS = 30
 _MOST_PASSES, _HALVINGS = 12, 70
 _WHOLE = 1e-3
 _MAGNITUDES = 10.0 ** np.arange(-8, 9)
@@ -299,16 +299,17 @@ def cells_to_redraw(
     sequence: ModelSequence, table: WorkingData, drawn: DrawnCells
 ) -> Iterator[dict[int, np.ndarray]]:
     """While earlier draws have left some records no way to meet the rules, those records' cells."""
-    for attempt in range(MOST_ATTEMPTS + 1):
+    for attempt in range(_MOST_ATTEMPTS + 1):
         if not (broken := breaches(sequence, table, drawn)):
             return
         rows = np.any(list(broken.values()), axis=0)
         if attempt == 0:
             at_first = rows.sum()
-        if attempt == MOST_ATTEMPTS or (attempt >= 5 and rows.sum() >= max(at_first, 10)):
+        if attempt == _MOST_ATTEMPTS or (attempt >= 5 and rows.sum() >= max(at_first, 10)):
             break
-        for step in sequence.steps if attempt >= 2 else ():
-            if step.owner is not None and sequence.rules_around([step.column]):
+        for step in sequence.steps:
+            # If a record alone fails twice, its cluster's variables are drawn again too.
+            if attempt >= 2 and step.owner is not None and sequence.rules_around([step.column]):
                 codes = table.clusters[step.owner]
                 rows = np.isin(codes, codes[rows])
         yield {column: cells & rows for column, cells in drawn.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from mixarray.imputation.engine.protected_draws import (
     replicated_uniques,
 )
 from mixarray.imputation.engine.rule_keeping import cells_to_redraw, negative_remainders
+from mixarray.imputation.engine.shared_work import SharedWork
 from mixarray.imputation.engine.step_drawing import StepDrawer
-from mixarray.imputation.models import Bootstrap, Cart, Dirichlet, Model, Pmm, TwoPart
-from mixarray.imputation.planning.closeness import is_too_close
+from mixarray.imputation.models import Bootstrap, Cart, Dirichlet, Model, Pmm
+from mixarray.imputation.models.two_part import size_model
+from mixarray.imputation.planning.closeness import ClosenessCheck
 from mixarray.imputation.planning.model_sequence import DrawStep, ModelSequence
 from mixarray.imputation.planning.release_protection import ReleaseProtection
 from mixarray.imputation.planning.working_data import WorkingData
@@ -58,13 +61,14 @@ class SynthesisJob:
         self,
         inputs: JobInputs,
         part: PartRows,
+        shared: SharedWork,
         rng: np.random.Generator,
         advance: Callable[[], None],
     ) -> JobResult:
         sequence, columns = self.sequence, self.sequence.columns
         arrays, eligible = inputs["values"], inputs["eligible"].get(UNIT)
         count = len(next(iter(arrays.values())))
-        source = columns.encode(arrays, count, inputs["clusters"])
+        source = shared.once("source", lambda: columns.encode(arrays, count, inputs["clusters"]))
         changed = [column for name in sequence.dtypes for column in columns.of(name)]
         donors = {column: columns.mask(eligible, column, count) for column in changed}
         sampled: dict[str, np.ndarray] = {}
@@ -79,13 +83,14 @@ class SynthesisJob:
             sampled |= {name: codes + 1 for name, codes in clusters.items()}
             chosen = dict.fromkeys(changed, np.ones(self.size, bool))
         first, second = self._stages()
+        replaced = dict(chosen)
         skip_codes = {
             step.column: source.skip_code(step.only_if, step.column)
             for step in sequence.steps
             if step.only_if is not None
         }
         predictors = AddedPredictors(source, rng, new_clusters=self.size is not None)
-        drawer = StepDrawer(sequence, predictors, part, skip_codes, _LEAST_DONORS)
+        drawer = StepDrawer(sequence, predictors, part, skip_codes, _LEAST_DONORS, shared)
         synthesis = _SynthesisPass(sequence, self.gap_model, drawer, donors, chosen, advance)
         synthesis.run(first, target)
         tables = [target.copy() for _ in range(self.n)] if second else [target]
@@ -103,7 +108,7 @@ class SynthesisJob:
             name: ~np.array([chosen[c] for c in columns.of(name)]).T.reshape(arrays[name].shape)
             for name in sequence.dtypes
         }
-        warnings += tuple(self._too_close(source, tables[0], chosen))
+        warnings += tuple(self._too_close(source, tables[0], replaced, shared))
         warnings += tuple(negative_remainders(sequence, tables[0], chosen))
         return JobResult(
             decoded_results(sequence, tables, arrays, kept, part.own) | others, warnings=warnings
@@ -129,7 +134,11 @@ class SynthesisJob:
         return removed
 
     def _too_close(
-        self, real: WorkingData, drawn: WorkingData, chosen: Mapping[int, np.ndarray]
+        self,
+        real: WorkingData,
+        drawn: WorkingData,
+        chosen: Mapping[int, np.ndarray],
+        shared: SharedWork,
     ) -> Iterator[str]:
         """A warning for each variable with too many draws near their own real values."""
         for step in self.sequence.steps:
@@ -138,11 +147,11 @@ class SynthesisJob:
                 continue
             rows = np.flatnonzero(chosen[step.column])
             rows = rows[:: max(len(rows) // _UNITS_CHECKED, 1)]
-            model = step.model.size if isinstance(step.model, TwoPart) else step.model
-            copies = isinstance(model, Bootstrap | Cart | Dirichlet | Pmm)
-            if is_too_close(
-                real.values[step.column, rows], drawn.values[step.column, rows], copies
-            ):
+            check = shared.once(
+                ("closeness", step.column), partial(ClosenessCheck, real.values[step.column, rows])
+            )
+            copies = isinstance(size_model(step.model), Bootstrap | Cart | Dirichlet | Pmm)
+            if check.fails(drawn.values[step.column, rows], copies):
                 yield (
                     f"Too many synthetic values of {name!r} lie at or near their own real value. "
                     "Either kept variables all but determine it, or its model follows single "

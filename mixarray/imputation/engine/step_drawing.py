@@ -19,6 +19,7 @@ from mixarray.imputation.engine.outcome_likelihood import (
     find_outcomes,
 )
 from mixarray.imputation.engine.rule_keeping import DrawnCells, RowPattern, RuleKeeper
+from mixarray.imputation.engine.shared_work import SharedWork
 from mixarray.imputation.models import Model
 from mixarray.imputation.planning.cluster_ids import first_records
 from mixarray.imputation.planning.model_sequence import DrawStep, ModelSequence
@@ -38,6 +39,7 @@ class StepDrawer:
     part: PartRows
     skip_codes: Mapping[int, float]
     least_donors: int = 1
+    shared: SharedWork | None = None
     _groups: dict[tuple[int, bool, int], list[DonorGroup]] = field(default_factory=dict)
 
     def draw(
@@ -58,14 +60,13 @@ class StepDrawer:
             donors = first_records(self.predictors.source.clusters[step.owner], donors)
         if not len(records.rows):
             return
-        rules = with_rules and self.sequence.rules_around(columns)
         keeper = None
-        if rules:
+        if with_rules and self.sequence.rules_around(columns):
             keeper = RuleKeeper(
                 self.sequence, columns, target, records.rows, drawn, self.skip_codes
             )
         drawer = GroupDrawer(
-            step, block, self.predictors.source, target, records.checked(check, keeper)
+            step, block, self.predictors.source, target, records.checked(check, keeper), self.shared
         )
         if keeper is None:
             is_fixed = step.only_if is None and not any(column in drawn for column in step.by)
@@ -117,10 +118,8 @@ class StepDrawer:
             step, likelihood = self._compatible(step, target, fitted, drawn)
         if in_chain and likelihood is not None and step.shift is None:
             # Without the outcomes, the observed values are no fair sample, but the completed are.
-            donors, is_fixed = (
-                np.union1d(donors, rows[~np.isnan(source.values[step.column, rows])]),
-                False,
-            )
+            donors = np.union1d(donors, rows[~np.isnan(source.values[step.column, rows])])
+            is_fixed = False
         key = (step.column, bool(drawer.block), len(step.terms.columns))
         if (groups := self._groups.get(key) if is_fixed else None) is None:
             groups = groups_for(step, source, donors, target, rows, self.part, self.least_donors)
@@ -181,15 +180,13 @@ class StepDrawer:
         if step.owner is not None:
             codes = source.clusters[step.owner]
             gaps = (np.bincount(codes[donors], ~gaps[donors], codes.max() + 1) == 0)[codes]
-            donors, rows = (
-                first_records(codes, donors),
-                first_records(target.clusters[step.owner], rows),
-            )
+            donors = first_records(codes, donors)
+            rows = first_records(target.clusters[step.owner], rows)
         if gaps[donors].any():
             groups = groups_for(step, source, donors, target, rows, self.part)
             source, target = self.predictors.tables(step, target, donors)
             for group in groups:
-                sampler = fit(model, gaps, source, terms, group, rng)
+                sampler = fit(step, gaps, source, group, rng, self.shared)
                 absent[group.rows] = sampler.draw(target.x(terms, group.rows), rng)
         if step.owner is None:
             return absent
@@ -204,7 +201,7 @@ class _RecordsDrawn:
     ) -> None:
         self.columns, self.table, self.rows = columns, table, rows
         self.firsts: np.ndarray | slice = slice(None)
-        self.leaders: np.ndarray | None = None
+        self.is_by_cluster, self.leaders = step.owner is not None, rows
         """For each of the rows, the record that is drawn for it."""
         if step.owner is None:
             return
@@ -222,7 +219,7 @@ class _RecordsDrawn:
         self.firsts = np.flatnonzero(self.rows == self.leaders)
 
     def spread(self, places: np.ndarray) -> None:
-        if self.leaders is not None:
+        if self.is_by_cluster:
             for column in self.columns:
                 values = self.table.values[column]
                 values[self.rows[places]] = values[self.leaders[places]]
@@ -231,35 +228,32 @@ class _RecordsDrawn:
         self, check: ContradictionCheck | None, keeper: RuleKeeper | None
     ) -> ContradictionCheck | None:
         """Both checks as one, in which a drawn record answers for all of its cluster."""
-        if keeper is None and (check is None or self.leaders is None):
+        if keeper is None and (check is None or not self.is_by_cluster):
             return check
-        leaders = self.rows if self.leaders is None else self.leaders
 
         def contradicted(rows: np.ndarray) -> np.ndarray:
-            if self.leaders is None:
-                places = np.searchsorted(self.rows, rows)
+            if self.is_by_cluster:
+                places = np.flatnonzero(np.isin(self.leaders, rows))
             else:
-                places = np.flatnonzero(np.isin(leaders, rows))
+                places = np.searchsorted(self.rows, rows)
             self.spread(places)
             wrong = np.zeros(len(places), bool) if keeper is None else keeper.breaks(places)
             if check is not None:
                 wrong |= np.isin(self.rows[places], check(self.rows[places]))
-            return np.unique(leaders[places[wrong]])
+            return np.unique(self.leaders[places[wrong]])
 
         return contradicted
 
     def ranges(self, keeper: RuleKeeper) -> np.ndarray:
         """The lowest and highest value of each of the table's records that is drawn."""
         ranges = np.repeat([[-np.inf], [np.inf]], len(self.table), axis=1)
-        leaders = self.rows if self.leaders is None else self.leaders
-        np.maximum.at(ranges[0], leaders, keeper.lower)
-        np.minimum.at(ranges[1], leaders, keeper.upper)
+        np.maximum.at(ranges[0], self.leaders, keeper.lower)
+        np.minimum.at(ranges[1], self.leaders, keeper.upper)
         return ranges
 
     def settle(self, keeper: RuleKeeper) -> np.ndarray:
         """Write the values that the rules determine, and give the places of those left to draw."""
-        leaders = self.rows if self.leaders is None else self.leaders
         is_settled = ~np.isnan(keeper.settled)
-        self.table.values[keeper.column, leaders[is_settled]] = keeper.settled[is_settled]
+        self.table.values[keeper.column, self.leaders[is_settled]] = keeper.settled[is_settled]
         places = np.arange(len(self.rows))[self.firsts]
-        return places[~np.isin(self.rows[places], leaders[is_settled])]
+        return places[~np.isin(self.rows[places], self.leaders[is_settled])]

@@ -1,13 +1,14 @@
 """Gives the draws of a smooth model the heaps and the round numbers of the real values."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mixarray.imputation.models.kde_transform import NormalScores
 
 # A value that so many units share says nothing about any one of them.
-LEAST_IN_HEAP = 5
+_LEAST_IN_HEAP = 5
 _LEAST_HEAPED = 0.02
 _NEIGHBOURS = 10
 # 0.001, 0.005, 0.01, 0.05, and so on, in thousandths. Each divides the next.
@@ -19,9 +20,9 @@ def has_heaps(y: np.ndarray) -> bool:
     counts = np.unique(y, return_counts=True)[1]
     if len(counts) < 2:
         return False
-    if counts[counts >= LEAST_IN_HEAP].sum() >= _LEAST_HEAPED * len(y):
+    if counts[counts >= _LEAST_IN_HEAP].sum() >= _LEAST_HEAPED * len(y):
         return True
-    return _is_rounded(_roundness(y[:: max(len(y) // 2_000, 1)]))
+    return _is_rounded(y)
 
 
 def _roundness(values: np.ndarray) -> np.ndarray:
@@ -36,8 +37,9 @@ def _roundness(values: np.ndarray) -> np.ndarray:
     return places
 
 
-def _is_rounded(places: np.ndarray) -> bool:
-    """Whether there is too much of the steps above the finest, or that step is itself round."""
+def _is_rounded(y: np.ndarray) -> bool:
+    """Whether the finest step between values is round, or too many are multiples of larger ones."""
+    places = _roundness(y[:: max(len(y) // 2_000, 1)])
     finest = max(int(places.min()), 0) // 2 * 2
     chance = 0.2 if places.min() >= 0 else 0.0
     excess = np.mean(places > finest) - chance
@@ -72,7 +74,7 @@ class HeapMap:
         upper: float | None,
     ) -> "HeapMap":
         distinct, places, counts = np.unique(y, return_inverse=True, return_counts=True)
-        heaped = counts >= LEAST_IN_HEAP
+        heaped = counts >= _LEAST_IN_HEAP
         others = ~heaped[places]
         heaps, masses = distinct[heaped], np.bincount(places, weights)[heaped]
         grid, below = heaps[:1], np.zeros(1)
@@ -91,15 +93,16 @@ class HeapMap:
             ]
         )
         rare = np.sort(y[others])
-        if len(rare) and not _is_rounded(_roundness(y[:: max(len(y) // 2_000, 1)])):
+        if len(rare) and not _is_rounded(y):
             rare = rare[:0]
         return cls(np.sort(pilot), np.sort(values), np.sort(shares) / shares.max(), heaps, rare)
 
+    @cached_property
     def _pilot_shares(self) -> np.ndarray:
         return (np.arange(len(self.pilot)) + 0.5) / len(self.pilot)
 
     def forward(self, drawn: np.ndarray) -> np.ndarray:
-        shares = np.interp(drawn, self.pilot, self._pilot_shares())
+        shares = np.interp(drawn, self.pilot, self._pilot_shares)
         return np.interp(shares, self.shares, self.values)
 
     def bound(self, bounds: np.ndarray, is_upper: bool) -> np.ndarray:
@@ -107,7 +110,7 @@ class HeapMap:
         # At a heap, `interp` gives the top of its step.
         inside = bounds if is_upper else np.nextafter(bounds, -np.inf)
         shares = np.interp(inside, self.values, self.shares, left=0, right=1)
-        found = np.interp(shares, self._pilot_shares(), self.pilot)
+        found = np.interp(shares, self._pilot_shares, self.pilot)
         return np.where(shares == is_upper, np.nan, found)
 
     def rounded(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -116,10 +119,7 @@ class HeapMap:
         if not len(self.rare) or not len(rows):
             return values
         near = np.searchsorted(self.rare, values[rows])
-        first, last = (
-            np.maximum(near - _NEIGHBOURS, 0),
-            np.minimum(near + _NEIGHBOURS, len(self.rare)),
-        )
+        first, last = np.clip([near - _NEIGHBOURS, near + _NEIGHBOURS], 0, len(self.rare))
         places = _roundness(self.rare[rng.integers(first, last)])
         # A step of over half the value would move it too far.
         largest = np.searchsorted(_THOUSANDTHS[:-1], 500 * np.abs(values[rows]), "right") - 1

@@ -90,10 +90,8 @@ class NormalScores:
 
     def log_slopes(self, y: np.ndarray) -> np.ndarray:
         """log dz/dy, which makes a likelihood of the scores comparable with one of y."""
-        rescaled, slopes = (
-            self._rescaled(y),
-            np.gradient(self._scores, self._grid[1] - self._grid[0]),
-        )
+        rescaled = self._rescaled(y)
+        slopes = np.gradient(self._scores, self._grid[1] - self._grid[0])
         logs = on_even_grid(read_only(rescaled), self._grid, np.log(np.maximum(slopes, 1e-300)))
         if self._logged:
             return logs - rescaled

@@ -110,11 +110,16 @@ class _MultinomialInformation:
             for variance, own in zip(variances, precision.reshape(count, width), strict=True)
         ]
 
+        # A step need only be rough, and these products take half the time in single precision.
+        design, shares, expected = (
+            each.astype(np.float32) for each in (self.design, self.shares, self.expected)
+        )
+
         def times(vector: np.ndarray) -> np.ndarray:
-            eta = vector.reshape(count, width) @ self.design
-            eta -= np.einsum("ji,ji->i", self.shares, eta)
-            eta *= self.expected
-            return (eta @ self.design.T).ravel() + precision * vector
+            eta = vector.astype(np.float32).reshape(count, width) @ design
+            eta -= np.einsum("ji,ji->i", shares, eta)
+            eta *= expected
+            return (eta @ design.T).ravel() + precision * vector
 
         def by_blocks(vector: np.ndarray) -> np.ndarray:
             parts = zip(roots, vector.reshape(count, width), strict=True)

@@ -33,7 +33,9 @@ _ROUNDS = 2
 _KERNEL = 1.3**2 / 2
 _LEAST_IN_BAND = 250
 _LEAST_SIGNAL = 0.5
-_PILOT_DRAWS = 8
+# Draws for each unit that show the model's distribution. A fit without parameter draws can serve
+# all the implicates, whose spread then cannot show its error, so it takes more if they are cheap.
+_PILOT_DRAWS, _SHARED_PILOT_DRAWS, _LARGEST_SHARED_PILOT = 8, 32, 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,10 +125,11 @@ class Normal(Model):
         broad = smooth
         if prior is not None:
             broad = self._fit_bands(broad_y, broad_x, rng, None).unrounded()
-        pilot = np.concatenate([broad.draw(broad_x, rng) for _ in range(_PILOT_DRAWS)])
-        weights = np.ones(len(broad_y))
-        if self.parameter_draws:
-            weights = rng.standard_exponential(len(broad_y))
+        n, count = len(broad_y), _PILOT_DRAWS
+        if not self.parameter_draws and prior is None:
+            count = int(np.clip(_LARGEST_SHARED_PILOT // n, count, _SHARED_PILOT_DRAWS))
+        pilot = np.concatenate([broad.draw(broad_x, rng) for _ in range(count)])
+        weights = rng.standard_exponential(n) if self.parameter_draws else np.ones(n)
         return _HeapedSampler(self, smooth, HeapMap.of(broad_y, weights, pilot, *self._ends()))
 
     def _ends(self) -> tuple[float | None, float | None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import expit, logit
 
 from mixarray.core.arguments import check_count
@@ -69,6 +70,8 @@ class _OrdinalLikelihood:
         reached = np.cumsum(totals + 0.01)
         self.start = np.append(logit(reached[:-1] / reached[-1]), np.zeros(len(x)))
         self.is_intercept = np.arange(len(self.start)) < count - 1
+        edges, starts = (codes[:, None] + [0, 1]).ravel(), 2 * np.arange(len(codes) + 1)
+        self.around = csc_array((np.ones(len(edges)), edges, starts), (count + 1, len(codes)))
 
     def at(self, theta: np.ndarray) -> tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]:
         cuts, codes, weights = self.count - 1, self.codes, self.weights
@@ -95,8 +98,10 @@ class _OrdinalLikelihood:
             information[places[1:], places[:-1]] = -stiffness[1:-1]
             information[places[:-1], places[1:]] = -stiffness[1:-1]
             if len(self.x):
-                information[cuts:, :cuts] = [-by_cut(rise * row, fall * row) for row in self.x]
-                information[:cuts, cuts:] = information[cuts:, :cuts].T
+                # Each unit adds its predictors to the rows of the two edges around its level.
+                self.around.data[:] = np.column_stack([fall, rise]).ravel()
+                information[:cuts, cuts:] = -(self.around @ self.x.T)[1:-1]
+                information[cuts:, :cuts] = information[:cuts, cuts:].T
                 information[cuts:, cuts:] = weighted_products(self.x, rise + fall)
             return gradient, information
 

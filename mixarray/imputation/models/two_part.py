@@ -17,7 +17,6 @@ from mixarray.imputation.models.base import (
     Sampler,
     Variable,
     as_sample,
-    check_switches,
 )
 from mixarray.imputation.models.logistic import Logistic
 from mixarray.imputation.models.normal import Normal
@@ -49,7 +48,6 @@ class TwoPart(Model):
     takes_prior: ClassVar = True
 
     def __post_init__(self) -> None:
-        check_switches(self)
         at = tuple(self.at) if isinstance(self.at, tuple | list) else (self.at,)
         if not at or not all(isinstance(each, Real) and np.isfinite(float(each)) for each in at):
             raise MixarrayError(f"at takes the values of the spikes, such as [0], not {self.at!r}.")
@@ -98,6 +96,11 @@ class TwoPart(Model):
             step = max(abs(np.spacing(min(above))), np.finfo(float).tiny)
             model = replace(model, upper=min(above) - (1 if model.integer else step))
         return model
+
+
+def size_model(model: Model) -> Model:
+    """The model of a variable's values away from its spikes."""
+    return model.size if isinstance(model, TwoPart) else model
 
 
 def _without(value: float, sample: Prior) -> Prior:

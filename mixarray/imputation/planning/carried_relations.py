@@ -14,6 +14,7 @@ from mixarray.core.dims import UNIT
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.expressions import parse
 from mixarray.imputation.planning.edit_rules import comparisons_of, count_breaches
+from mixarray.imputation.planning.model_sequence import recorded_models
 from mixarray.imputation.planning.shared_arguments import SharedArguments
 from mixarray.imputation.planning.source_data import SourceData
 from mixarray.imputation.planning.specification import OTHERS, Specification, as_mapping
@@ -26,16 +27,14 @@ _UNITS_COMPARED = 1_000
 
 def _recorded(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, str]]:
     """{argument: {variable: expression}}. Without the attribute, `models` has most of them."""
-    with suppress(ValueError, TypeError, KeyError, AttributeError):
-        if _RELATIONS in attrs:
-            stored = json.loads(attrs[_RELATIONS])
-            return {argument: dict(stored[argument]) for argument in _KEYS_IN_MODELS}
-        models = json.loads(attrs["models"])
-        return {
-            argument: {name: model[key] for name, model in models.items() if key in model}
-            for argument, key in _KEYS_IN_MODELS.items()
-        }
-    return {argument: {} for argument in _KEYS_IN_MODELS}
+    with suppress(ValueError, TypeError, KeyError):
+        stored = json.loads(attrs[_RELATIONS])
+        return {argument: dict(stored[argument]) for argument in _KEYS_IN_MODELS}
+    models = recorded_models(attrs)
+    return {
+        argument: {name: model[key] for name, model in models.items() if key in model}
+        for argument, key in _KEYS_IN_MODELS.items()
+    }
 
 
 def relations_attribute(spec: Specification, changed: Collection[str]) -> dict[str, str]:
@@ -88,16 +87,15 @@ def _is_mostly_met(source: SourceData, text: str) -> bool:
 
 def warn_of_dropped_design(spec: Specification) -> None:
     """Warn if an earlier step knew of a weight or of clusters, and this one does not."""
-    with suppress(ValueError, TypeError, KeyError, AttributeError):
-        models = json.loads(spec.source.data.attrs["models"]).values()
-        ids = {name for model in models for name in model.get("cluster", ())}
-        weights = {model.get("weight") for model in models} if spec.weight is None else set()
-        for argument, names in (("cluster", ids), ("weight", weights)):
-            if dropped := sorted(names & set(spec.source.names) - spec.ignored):
-                warn(
-                    f"These data were drawn with the {argument} {listing(dropped)}, which this "
-                    f"call does not know of. Name it in `{argument}` again, or in `ignore`."
-                )
+    models = recorded_models(spec.source.data.attrs).values()
+    ids = {name for model in models for name in model.get("cluster", ())}
+    weights = {model.get("weight") for model in models} if spec.weight is None else set()
+    for argument, names in (("cluster", ids), ("weight", weights)):
+        if dropped := sorted(names & set(spec.source.names) - spec.ignored):
+            warn(
+                f"These data were drawn with the {argument} {listing(dropped)}, which this "
+                f"call does not know of. Name it in `{argument}` again, or in `ignore`."
+            )
 
 
 def for_imputation(source: SourceData, arguments: SharedArguments) -> SharedArguments:

@@ -45,7 +45,7 @@ def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
 
 def owners_of(
     values: np.ndarray, counted: np.ndarray, unit_axis: int, clusters: Mapping[str, np.ndarray]
-) -> tuple[tuple[str, ...], np.ndarray]:
+) -> tuple[tuple[str, ...], np.ndarray | None]:
     """The ids within which a variable is constant, and a mask of one `counted` value a cluster.
 
     The clusters come from the coarsest to the finest, and the mask is for the first owner.
@@ -62,9 +62,12 @@ def owners_of(
                 break
             expected += _chance_differences(pd.factorize(row[own])[0], codes[own])
         else:
-            owners += [name] * bool(expected >= _DIFFERENCES_EXPECTED)
+            if expected >= _DIFFERENCES_EXPECTED:
+                owners.append(name)
+    if not owners:
+        return (), None
     once = np.zeros(table.shape, bool)
-    for place in range(len(table)) if owners else ():
+    for place in range(len(table)):
         once[place, first_records(clusters[owners[0]], np.flatnonzero(counted[place]))] = True
     return tuple(owners), np.moveaxis(once.reshape(shape), -1, unit_axis)
 
@@ -92,8 +95,9 @@ def warn_of_slips(name: str, slips: Iterable[tuple[str, int]]) -> None:
     for cluster, count in slips:
         warn(
             f"{name!r} is the same throughout each cluster of {cluster!r}, except in {count:,} "
-            f"record{'s' * (count > 1)}. So it is drawn for each record, and will vary within "
-            "clusters. If it belongs to the cluster, correct those values or make them missing."
+            f"record{'s' if count > 1 else ''}. So it is drawn for each record, and will vary "
+            "within clusters. If it belongs to the cluster, correct those values or make them "
+            "missing."
         )
 
 

@@ -113,10 +113,8 @@ def comparisons_of(rule: Expression, data: xr.Dataset) -> list[Comparison]:
         comparison = Comparison(rule.text, _part(node, rule), None)
         if isinstance(node, ast.Compare) and type(node.ops[0]) in _RELATIONS:
             relation, sign = _RELATIONS[type(node.ops[0])]
-            comparison, sides = (
-                replace(comparison, relation=relation),
-                (node.left, *node.comparators),
-            )
+            comparison = replace(comparison, relation=relation)
+            sides = node.left, *node.comparators
             if all(_part(side, rule).dtype(data).kind in "biuf" for side in sides):
                 sums: dict[Expression | None, float] = {}
                 for side, factor in zip(sides, (sign, -sign), strict=True):
@@ -272,16 +270,20 @@ def implied_rules(rules: Sequence[EditRule], drawn: Collection[int]) -> list[Edi
             continue
         ours, theirs = equality.coefficients, other.coefficients
         shared = [term for term in ours if term in theirs and term.column in drawn]
-        for gone in shared if len(shared) > 1 else ():
+        if len(shared) < 2:
+            continue
+        for gone in shared:
             factor = theirs[gone] / ours[gone]
             sums = {t: theirs.get(t, 0) - factor * ours.get(t, 0) for t in ours | theirs}
             sums = {term: c for term, c in sums.items() if abs(c) > 1e-12}
+            if not sums:
+                continue
             comparison = replace(
                 other.comparison,
                 terms=tuple((term.expression, c) for term, c in sums.items()),
                 constant=other.comparison.constant - factor * equality.comparison.constant,
             )
             own, inputs = equality.columns | other.columns, equality.inputs | other.inputs
-            rule = EditRule(comparison, other.anchor, tuple(sums), own, inputs, (equality, other))
-            implied += [rule] * bool(sums)
+            parents = equality, other
+            implied.append(EditRule(comparison, other.anchor, tuple(sums), own, inputs, parents))
     return implied

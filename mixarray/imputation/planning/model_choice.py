@@ -20,6 +20,7 @@ from mixarray.imputation.models import (
     TwoPart,
 )
 from mixarray.imputation.models.base import BINARY, ORDERED, UNORDERED
+from mixarray.imputation.models.two_part import size_model
 from mixarray.imputation.planning.variable_coding import ValueSummary, VariableCoding
 
 WITHHELD = "withheld"
@@ -97,7 +98,9 @@ def _suited_model(coding: VariableCoding, terms: int, units: float, synthetic: b
         nominal = bool(summary.codes) and coefficients <= most
         return Discrete(nominal=nominal, classes=1 if nominal else classes)
     lower, upper = _bounds(coding)
-    spikes = tuple(dict.fromkeys([0.0] * int(summary.zeros >= _SPIKE) + [*summary.spikes]))
+    spikes = summary.spikes
+    if summary.zeros >= _SPIKE:
+        spikes = tuple(dict.fromkeys([0.0, *spikes]))
     if not (summary.integer or spikes) and _is_bell_shaped(summary, lower, upper, synthetic):
         return Normal(
             lower=lower, upper=upper, shared_slopes=True, heaps=synthetic, classes=classes
@@ -181,7 +184,7 @@ def check_suits(model: Model, coding: VariableCoding) -> None:
 
 
 def has_kde(model: Model) -> bool:
-    model = model.size if isinstance(model, TwoPart) else model
+    model = size_model(model)
     return isinstance(model, Normal) and bool(model.kde)
 
 

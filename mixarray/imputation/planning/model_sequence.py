@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,22 @@ from mixarray.core.expressions import Expression
 from mixarray.imputation.models import METHODS, Bootstrap, Model
 from mixarray.imputation.models.joint_scores import JointScores
 from mixarray.imputation.planning.edit_rules import EditRule
-from mixarray.imputation.planning.working_data import (
-    ColumnPositions,
-    PredictorTerms,
-)
+from mixarray.imputation.planning.working_data import ColumnPositions, PredictorTerms
 
 LARGEST_LOG_ODDS = 5
+
+
+def recorded_models(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, Any]]:
+    """Each variable's entry in the `models` attribute. Another program's attribute gives none."""
+    try:
+        return {name: dict(entry) for name, entry in json.loads(attrs["models"]).items()}
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return {}
+
+
+def synthesized_models(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, Any]]:
+    models = recorded_models(attrs)
+    return {name: entry for name, entry in models.items() if entry.get("step") == "synthesized"}
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,8 @@ class DrawStep:
     interaction: InteractionTerms | None = None
     share_model: Model | None = None
     """The model of the variable as a share of what a sum leaves for it."""
+    shares_fit: bool = False
+    """Whether one fit serves all implicates, as no parameter or intercept is drawn for it."""
 
     @property
     def is_built_in(self) -> bool:
@@ -84,7 +96,7 @@ class DrawStep:
     def added_predictors(self, columns: ColumnPositions) -> list[str]:
         """The names of the numbers that follow the terms in the model's `x`."""
         names = [f"intercept of {c.name}" for c in self.clusters for _ in range(c.intercepts)]
-        names += ["log weight"] * (self.weight is not None)
+        names += [] if self.weight is None else ["log weight"]
         for each in self.clusters:
             names += [f"{each.name}'s mean of {columns.title(c)}" for c in each.means.columns]
             names += [f"log size of {each.name}"] if each.with_size else []
@@ -172,12 +184,9 @@ class ModelSequence:
                 return rules
             reached |= linked
 
-    def described(self, earlier: str | None, where: str | None = None) -> str:
-        """The `models` attribute: these models, and those that made the input."""
-        try:
-            models = dict(json.loads(earlier or "{}"))
-        except (TypeError, ValueError):
-            models = {}
+    def described(self, attrs: Mapping[Hashable, object], where: str | None = None) -> str:
+        """The `models` attribute: these models, and those that made the data with these attrs."""
+        models = recorded_models(attrs)
         for name, description in self.descriptions.items():
             before = {"earlier": models.pop(name)} if name in models else {}
             models[name] = description | ({"where": where} if where else {}) | before

@@ -87,9 +87,10 @@ class ReleaseProtection:
             ]
         for name in self.smoothed:
             sequence.descriptions[name]["smooth"] = True
-        for name, dtype in sequence.dtypes.items() if self.removes else ():
-            sequence.dtypes[name] = with_gaps(dtype)
-            sequence.descriptions[name]["remove_uniques"] = self.keys or True
+        if self.removes:
+            for name, dtype in sequence.dtypes.items():
+                sequence.dtypes[name] = with_gaps(dtype)
+                sequence.descriptions[name]["remove_uniques"] = self.keys or True
 
 
 def _limits(name: str, given: object) -> tuple[float, float]:

@@ -1,13 +1,13 @@
 """The combining rule that each way of making implicates calls for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import xarray as xr
 
 from mixarray.core.arguments import check_count
 from mixarray.core.dims import NEST
-from mixarray.core.errors import MixarrayError, warn
+from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.rules import Rule, find_rule, rule_for, stated_rule
 from mixarray.imputation.models import Model, TwoPart
 
@@ -74,6 +74,14 @@ def full_synthesis_rule(rule: Rule, models: Sequence[Model], is_simple_sample: b
             "it for every model and synthesize in one stage, which gives the rule 'simple'."
         )
     return rule
+
+
+def warn_of_improper_imputation(models: Mapping[str, Model]) -> None:
+    if fixed := [name for name, model in models.items() if not all(_parameter_draws(model))]:
+        warn(
+            f"{listing(fixed)} is imputed without parameter draws, so the implicates differ too "
+            "little and standard errors will be too small. Leave out parameter_draws=False."
+        )
 
 
 def _parameter_draws(model: Model) -> list[bool]:

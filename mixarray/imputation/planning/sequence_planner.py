@@ -115,8 +115,9 @@ class SequencePlanner:
             }
         dtypes = {name: self._dtype(name) for name in self.descriptions}
         second = frozenset(n for n in dtypes if {n, *spec.sources(n)} & set(second_stage))
-        for name in dtypes if second else ():
-            self.descriptions[name]["stage"] = 2 if name in second else 1
+        if second:
+            for name, description in self.descriptions.items():
+                description["stage"] = 2 if name in second else 1
         descriptions = {name: spec.recorded() | each for name, each in self.descriptions.items()}
         columns = self.columns
         numbers = {
@@ -210,6 +211,8 @@ class SequencePlanner:
             step = DrawStep(column, model, terms, plain[column], groups, only_if, limits)
             if named is None and name in in_sums(spec) and not coding.summary.codes:
                 step = replace(step, share_model=share_model(self.parameter_draws))
+            if named is None and not self.parameter_draws and not spec.clusters:
+                step = replace(step, shares_fit=True)
             steps.append(survey.extended(step, used, classes, predictors))
         self.descriptions[name] = {
             "step": word,

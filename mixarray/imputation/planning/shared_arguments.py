@@ -21,10 +21,6 @@ Blocks: TypeAlias = Sequence[str] | Sequence[Sequence[str]] | None
 Shifts: TypeAlias = Mapping[str, float | str] | None
 Condition: TypeAlias = str | bool | Sequence[bool] | np.ndarray | pd.Series | xr.DataArray
 
-# The planner describes these for each variable, as it resolves them.
-_DESCRIBED = {"methods", "by", "predictors", "ignore", "derived", "only_if"}
-_DESCRIBED |= {"weight", "cluster", "constraints", "joint"}
-
 
 @dataclass(frozen=True)
 class SharedArguments:
@@ -45,7 +41,3 @@ class SharedArguments:
     def among(cls, arguments: Mapping[str, Any]) -> "SharedArguments":
         """These arguments, picked from all those of a call."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls)})
-
-    def recorded(self) -> dict[str, object]:
-        """The arguments that go into each entry of `attrs["models"]` as they were given."""
-        return {name: value for name, value in vars(self).items() if name not in _DESCRIBED}

@@ -4,6 +4,7 @@ import fnmatch
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -59,7 +60,7 @@ class SourceData:
         """The variables that have a value for each unit or unit-year."""
         return [str(name) for name in self.data.data_vars if self._is_usable(name)]
 
-    @property
+    @cached_property
     def outer(self) -> dict[str, int]:
         """The dims along which separate data sets lie: any batch dims, then the nests."""
         dims = {dim for name in self.names for dim in self.data.variables[name].dims}

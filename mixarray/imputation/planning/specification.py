@@ -15,8 +15,9 @@ from mixarray.core.dims import UNIT, YEAR
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.expressions import Expression
 from mixarray.core.names import find_name
-from mixarray.imputation.models import Model, TwoPart
+from mixarray.imputation.models import Model
 from mixarray.imputation.models.base import NUMERIC
+from mixarray.imputation.models.two_part import size_model
 from mixarray.imputation.planning.cluster_ids import cluster_codes, is_constant_within
 from mixarray.imputation.planning.edit_rules import check_compatible, comparisons_of
 from mixarray.imputation.planning.model_choice import as_model
@@ -30,7 +31,7 @@ from mixarray.imputation.planning.source_data import SourceData
 from mixarray.imputation.planning.variable_coding import NumberReading
 
 OTHERS = "*"
-LIMITS = ("lower", "upper", "allowed")
+_LIMITS = ("lower", "upper", "allowed")
 
 
 class Specification:
@@ -39,7 +40,7 @@ class Specification:
     def __init__(
         self, source: SourceData, arguments: SharedArguments, shift: Shifts = None
     ) -> None:
-        self.source, self.arguments = source, arguments
+        self.source = source
         self.derived: dict[str, Expression] = {}
         # For a derived variable that the data came with, where it had a value.
         self.given: dict[str, xr.Variable] = {}
@@ -51,9 +52,8 @@ class Specification:
         codes = {name: cluster_codes(name, source.variable(name)) for name in ids}
         # The codes of each id, from the coarsest to the finest.
         self.clusters = dict(sorted(codes.items(), key=lambda item: item[1].max()))
-        self.ignored = frozenset([*source.checked("ignore", arguments.ignore), *ids]) - {
-            self.weight
-        }
+        ignored = source.checked("ignore", arguments.ignore)
+        self.ignored = frozenset([*ignored, *ids]) - {self.weight}
         self.methods = {
             name: None if method is None or method == "none" else as_model(method)
             for name, method in self._by_variable("methods", arguments.methods).items()
@@ -163,8 +163,7 @@ class Specification:
             "constraints": [rule.text for rule in self.constraints],
             "joint": self.joint,
         }
-        given = {k: v for k, v in self.arguments.recorded().items() if v is not None}
-        return given | {key: value for key, value in resolved.items() if value}
+        return {key: value for key, value in resolved.items() if value}
 
     def _derive(self, name: str, text: str) -> None:
         """Add the variable, or fill its gaps, from the data as it is."""
@@ -214,8 +213,7 @@ class Specification:
 
     def limits(self, name: str, model: Model | None) -> dict[str, Expression]:
         """The model's bounds and structural zeros that differ from unit to unit."""
-        model = model.size if isinstance(model, TwoPart) else model
-        texts = {limit: getattr(model, limit, None) for limit in LIMITS}
+        texts = {limit: getattr(model and size_model(model), limit, None) for limit in _LIMITS}
         return {k: self._expression(k, name, v) for k, v in texts.items() if isinstance(v, str)}
 
     def sources(self, name: str) -> set[str]:

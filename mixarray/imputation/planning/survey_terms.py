@@ -9,10 +9,11 @@ from typing import Literal
 import numpy as np
 
 from mixarray.core.errors import MixarrayError, warn
-from mixarray.imputation.models import Bootstrap, Model, TwoPart
+from mixarray.imputation.models import Bootstrap, Model
 from mixarray.imputation.models.base import BINARY, NUMERIC, UNORDERED, Variable
 from mixarray.imputation.models.joint_scores import JointScores
 from mixarray.imputation.models.population_weights import PopulationWeights
+from mixarray.imputation.models.two_part import size_model
 from mixarray.imputation.planning.model_sequence import (
     LARGEST_LOG_ODDS,
     ClusterTerms,
@@ -38,7 +39,7 @@ _MOST_INTERCEPTS = 8
 
 
 class SurveyTerms:
-    """The planner asks it about each variable. Without those arguments it changes nothing."""
+    """Extends each variable's step. If the call has none of these, the step stays as it is."""
 
     def __init__(
         self,
@@ -169,8 +170,9 @@ class SurveyTerms:
             return None
         if coding.levels is None:
             model = self.spec.named_model(coding.name)
-            model = model.size if isinstance(model, TwoPart) else model
-            bounds = {end: getattr(model, end, None) for end in ("lower", "upper")}
+            bounds = {
+                end: getattr(model and size_model(model), end, None) for end in ("lower", "upper")
+            }
             numbers = {k: float(v) for k, v in bounds.items() if isinstance(v, Real)}
             return ValueShift(amount, **numbers)
         if coding.variable.kind != BINARY:

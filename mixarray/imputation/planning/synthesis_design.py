@@ -60,13 +60,13 @@ def check_design(
     replaced: xr.Variable | None,
     frame: Mapping[str, xr.Variable] | None,
 ) -> None:
-    for name in spec.clusters if frame is not None else ():
+    for name in spec.clusters:
         if frame is not None and (name not in frame or frame[name].dims != (UNIT,)):
             raise MixarrayError(
                 f"New clusters are sampled from those of the frame, which needs one {name!r} for "
                 "each unit. Add it to the frame, or leave out cluster."
             )
-    for name in targets if replaced is not None else ():
+    for name in targets:
         if replaced is None or not (owners := codings[name].owners):
             continue
         mask = replaced.any(YEAR) if YEAR in replaced.dims else replaced

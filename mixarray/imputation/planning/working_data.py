@@ -93,9 +93,9 @@ class ColumnPositions:
     def predictors(
         self, column: int, names: Sequence[str], both_ways: bool, window: tuple[int, int]
     ) -> list[int]:
-        """A variable predicts itself from `reach[0]` years off, and others from `reach[1]`.
+        """The columns that predict one: its own within `window[0]` years, others' within `[1]`.
 
-        Its own later years count only `both_ways`.
+        Its own later years count only if `both_ways` is true.
         """
         own, year = self.labels[column]
         found = []
@@ -103,7 +103,7 @@ class ColumnPositions:
             if year is None or name not in self.yearly:
                 found += self.of(name)
                 continue
-            far = window[name != own]
+            far = window[0] if name == own else window[1]
             last = year + far if both_ways or name != own else year
             found += [c for c in self.of(name)[max(year - far, 0) : last + 1] if c != column]
         return found
@@ -115,7 +115,11 @@ class ColumnPositions:
         incomplete: frozenset[str],
         shapes: PredictorShapes = PLAIN,
     ) -> PredictorTerms:
-        """Without codes: indicators of all levels but the first, and of the gaps of `gappy`."""
+        """The terms of these columns.
+
+        Unless they are taken `as_codes`, a category has an indicator for each level but the first,
+        and an `incomplete` variable has one for its gaps.
+        """
         terms: list[tuple[int, int, float]] = []
         scored = {}
         for column in columns:
@@ -128,7 +132,7 @@ class ColumnPositions:
             if shapes.codes and summary.codes:
                 terms += [(column, LEVEL, value) for value in summary.codes[1:-1]]
             else:
-                curves += [summary.knots] * shapes.scores
+                curves += [summary.knots] if shapes.scores else []
                 if column in shapes.curved:
                     curves += summary.spline if shapes.spline else [summary.parabola]
             for knots in filter(None, curves):
@@ -152,8 +156,10 @@ class ColumnPositions:
 
     def mask(self, array: np.ndarray | None, column: int, size: int) -> np.ndarray:
         """The part of a mask over (unit[, year]) that applies to a column; None is all true."""
-        if array is None or array.ndim == 1:
-            return np.ones(size, bool) if array is None else array
+        if array is None:
+            return np.ones(size, bool)
+        if array.ndim == 1:
+            return array
         year = self.labels[column][1]
         return np.asarray(array.any(1)) if year is None else array[:, year]
 

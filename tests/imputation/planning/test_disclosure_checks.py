@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mixarray as mx
-from mixarray.imputation.planning.closeness import is_too_close
+from mixarray.imputation.planning.closeness import ClosenessCheck
 from mixarray.imputation.planning.exact_relations import find_exact_relation
 
 pytestmark = pytest.mark.filterwarnings("error::mixarray.MixarrayWarning")
@@ -140,9 +140,10 @@ def test_a_model_that_follows_single_units_is_caught_after_drawing(households, l
 def test_a_few_exact_draws_are_too_many_unless_the_model_copies_donors():
     real, other = np.random.default_rng(1).lognormal(size=(2, 1000))
     drawn = np.where(np.arange(1000) < 100, real + 1e-6, other)
-    assert is_too_close(real, drawn, copies=False) and not is_too_close(real, drawn, copies=True)
+    check = ClosenessCheck(real)
+    assert check.fails(drawn, copies=False) and not check.fails(drawn, copies=True)
     spike = np.where(np.arange(1000) < 900, 0, real)
-    assert not is_too_close(spike, (spike > 0) * other, copies=False)
+    assert not ClosenessCheck(spike).fails((spike > 0) * other, copies=False)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

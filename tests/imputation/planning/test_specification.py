@@ -1,6 +1,5 @@
 import inspect
-import json
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import get_args
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mixarray as mx
-from mixarray.imputation import Bootstrap, Cart, Discrete, Logistic, Normal, Pmm, TwoPart, imputing
+from mixarray.imputation import Bootstrap, Cart, Discrete, Logistic, Normal, Pmm, TwoPart
 from mixarray.imputation.models import METHODS, MethodName
 from mixarray.imputation.planning.shared_arguments import SharedArguments
 
@@ -17,16 +16,6 @@ from mixarray.imputation.planning.shared_arguments import SharedArguments
 @pytest.mark.parametrize("call", [mx.impute, mx.synthesize])
 def test_both_calls_take_every_shared_argument(call):
     assert {f.name for f in fields(SharedArguments)} <= set(inspect.signature(call).parameters)
-
-
-def test_a_further_shared_argument_is_recorded_with_each_model(holes, monkeypatch):
-    @dataclass(frozen=True)
-    class Wider(SharedArguments):
-        iterations: int
-
-    monkeypatch.setattr(imputing, "SharedArguments", Wider)
-    filled = mx.impute(holes[["x", "y"]], iterations=2, seed=1)
-    assert json.loads(filled.attrs["models"])["y"]["iterations"] == 2
 
 
 def test_the_type_of_a_method_lists_the_methods():
