@@ -4,14 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 from mixarray.business.measures import PanelMeasure, Sum, measured
-from mixarray.business.panel import as_panel
+from mixarray.business.panel import as_panel, model_of_employment
 from mixarray.core.arguments import check_choice, check_count
 from mixarray.core.dims import UNIT, YEAR
-from mixarray.core.errors import MixarrayError
+from mixarray.core.errors import MixarrayError, warn
 from mixarray.core.provenance import describe_call, keeps_origin
+from mixarray.core.rules import stated_rule
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.sample.cells import CellLayout
 from mixarray.inference.pool.resynthesized_estimates import checked_resyntheses, with_resynthesized
@@ -75,7 +77,8 @@ def job_flows(
     a rate, over `gross_employment`, the mean of this and the previous year's employment (Kinney
     2007, 3.3.1). `entry_rate` and `exit_rate` divide `entries` and `exits` by the same mean of
     `establishments`. `unchanged_share` is the share of continuers whose employment stayed the same.
-    Years missing inside a life count as a death and a birth, and get a warning.
+    Years missing inside a life count as a death and a birth, and get a warning. So does a
+    synthetic census without `resynthesized`, because its gross flows run about 1% high.
 
     Args:
         by, where, design, cells, margins: As in `estimate`. A unit counts in the group that it has
@@ -99,7 +102,7 @@ def job_flows(
     data = as_panel(data)
     check_choice("deaths", deaths, DeathYear)
     early = int(deaths == "last_year")
-    _check_length(data, 2 + early, "Job flows need", "")
+    _check_years(data, 2 + early, "Job flows need", "")
     years = slice(1, -1 if early else None)
     measure = PanelMeasure(add_flows, early, FLOW_SUMS, years, _FLOW_ESTIMANDS)
     call = describe_call(
@@ -150,7 +153,7 @@ def volatility(
     """
     data = as_panel(data)
     check_count("window", window, 2)
-    _check_length(data, window + 1, f"A window of {window} growth rates needs", " Shorten window=.")
+    _check_years(data, window + 1, f"A window of {window} growth rates needs", " Shorten window=.")
     years = slice((window + 1) // 2, -(window // 2))
     measure = PanelMeasure(
         add_volatility, int(window), VOLATILITY_SUMS, years, _VOLATILITY_ESTIMANDS
@@ -174,6 +177,7 @@ def volatility(
 def _with_resyntheses(
     analysis: Callable[[xr.Dataset], xr.Dataset], data: xr.Dataset, again: xr.Dataset | None
 ) -> xr.Dataset:
+    _warn_of_recipe(data, again is not None)
     if again is None:
         return analysis(data)
     again = as_panel(checked_resyntheses(data, again))
@@ -188,9 +192,37 @@ def _with_resyntheses(
     return with_resynthesized(analysis(data), analysis(again))
 
 
-def _check_length(data: xr.Dataset, least: int, subject: str, remedy: str) -> None:
+def _warn_of_recipe(data: xr.Dataset, has_resyntheses: bool) -> None:
+    """The figures are those of the accuracy study, which docs/business.md reports."""
+    recipe = (model_of_employment(data) or {}).get("recipe")
+    rule = stated_rule(data.attrs)
+    if recipe == "thesis":
+        warn(
+            "These implicates were drawn by the recipe 'thesis', which overstates job creation and "
+            "destruction by about 60% and volatility by 30% in simulated panels. Use a release "
+            "made with recipe='changes'."
+        )
+    elif recipe == "changes" and rule and rule.population and not has_resyntheses:
+        # In a sample, that bias is small beside the sampling error.
+        warn(
+            "Synthetic panels overstate gross job flows and volatility, by about 1% in simulation, "
+            "and the combining rule does not allow for that. For intervals that do, pass "
+            "resynthesized= (--resynthesized), which mx.resynthesize makes."
+        )
+
+
+def _check_years(data: xr.Dataset, least: int, subject: str, remedy: str) -> None:
     if data.sizes[YEAR] < least:
         raise MixarrayError(
             f"{subject} {least} years, and the panel has {data.sizes[YEAR]}."
             + (remedy or " Select more years.")
+        )
+    years = data[YEAR].values
+    # Years that are not whole numbers, such as months in fractions, differ by rounding too.
+    steps = np.diff(years) if years.dtype.kind in "iuf" else np.ones(1)
+    if steps.max() > 1.5 * steps.min():
+        at = int(steps.argmax())
+        warn(
+            f"The panel's years are unevenly spaced: {years[at + 1]:g} follows {years[at]:g}. "
+            "That change counts as one step like the others. Select evenly spaced years."
         )

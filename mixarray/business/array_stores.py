@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO
 
 import dask.array as da
 import numpy as np
@@ -21,29 +21,9 @@ from mixarray.execution.graphs import Opaque
 Chunks = tuple[tuple[int, ...], ...]
 
 
-class ArrayStore(Protocol):
-    def __contains__(self, name: str) -> bool: ...
-
-    def put(self, name: str, values: np.ndarray) -> None:
-        """Keep an array whole, or not at all."""
-
-    def read(
-        self, name: str, dtype: DTypeLike, start: int = 0, stop: int | None = None
-    ) -> np.ndarray:
-        """Part of an array, which must not be changed."""
-
-    def scratch(self) -> AbstractContextManager["GrowingStore"]:
-        """A store for confidential values, in the same place, which outlasts no process."""
-
-
-class GrowingStore(Protocol):
-    def append(self, name: str, values: np.ndarray) -> None: ...
-
-    def read(self, name: str, dtype: DTypeLike) -> np.ndarray:
-        """An array, which must not be changed. An unknown name gives an empty one."""
-
-
 class MemoryStore:
+    """Arrays in memory. What `read` gives must not be changed."""
+
     def __init__(self) -> None:
         self._pieces: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -64,7 +44,7 @@ class MemoryStore:
             pieces = self._pieces[name] = [np.concatenate(pieces)]
         return pieces[0][start:stop]
 
-    def scratch(self) -> AbstractContextManager[GrowingStore]:
+    def scratch(self) -> AbstractContextManager["MemoryStore"]:
         return nullcontext(MemoryStore())
 
 
@@ -79,6 +59,7 @@ class FolderStore:
         return (self.folder / name).exists()
 
     def put(self, name: str, values: np.ndarray) -> None:
+        """Keep the array whole, or not at all."""
         draft = self.folder / f"{name}.draft"
         with open(draft, "wb") as file:
             file.write(np.ascontiguousarray(values).view(np.uint8).data)
@@ -92,7 +73,8 @@ class FolderStore:
         count, offset = -1 if stop is None else stop - start, start * np.dtype(dtype).itemsize
         return np.fromfile(self.folder / name, dtype, count, offset=offset)
 
-    def scratch(self) -> AbstractContextManager[GrowingStore]:
+    def scratch(self) -> AbstractContextManager["ScratchStore"]:
+        """A store for confidential values, in the same place, which outlasts no process."""
         return scratch_store(self.folder)
 
 
@@ -117,6 +99,11 @@ class ScratchStore:
                 result[done : done + size] = np.frombuffer(self._file.read(size), np.uint8)
                 done += size
         return result.view(dtype)
+
+
+# The first kind keeps finished arrays. The second is appended to, and reads unknown names as empty.
+ArrayStore = MemoryStore | FolderStore
+GrowingStore = MemoryStore | ScratchStore
 
 
 @contextmanager

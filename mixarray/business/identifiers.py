@@ -1,6 +1,5 @@
 """Finds the variables that would identify the real units of a release."""
 
-import json
 from collections.abc import Collection
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 from mixarray.core.categories import is_text, plain_variable
 from mixarray.core.dims import PRESENT, UNIT, implicate_dims
 from mixarray.core.errors import listing, warn
+from mixarray.imputation.planning.model_sequence import synthesized_models
 
 _UNITS_EXAMINED = 2**17
 # Among fewer units, values often differ by chance.
@@ -23,7 +23,8 @@ def without_identifiers(data: xr.Dataset, keep: Collection[str]) -> xr.Dataset:
     head = data.isel({UNIT: slice(_UNITS_EXAMINED)})
     along = [str(name) for name in head.variables if UNIT in head[name].dims and name != PRESENT]
     known_ids = [_by_unit(head, name, 0).iloc[:, 0] for name in along if name in head.coords]
-    exempt = {*keep, *head.coords, *_synthesized(data)}
+    # With one implicate, only the record of the models tells what was replaced.
+    exempt = {*keep, *head.coords, *synthesized_models(data.attrs)}
     dropped, revealing = [], []
     for name in (name for name in along if name not in exempt):
         table = _by_unit(head, name, 0)
@@ -49,15 +50,6 @@ def without_identifiers(data: xr.Dataset, keep: Collection[str]) -> xr.Dataset:
             "in keep= (--keep) to accept that."
         )
     return data.drop_vars(dropped)
-
-
-def _synthesized(data: xr.Dataset) -> list[str]:
-    """With one implicate, only the record of the models tells what was replaced."""
-    try:
-        models = json.loads(data.attrs["models"])
-        return [name for name, model in models.items() if model["step"] == "synthesized"]
-    except (KeyError, TypeError, ValueError, AttributeError):
-        return []
 
 
 def _by_unit(data: xr.Dataset, name: str, implicate: int) -> pd.DataFrame:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from mixarray.business.panel import warning_of_gaps, yearly
+from mixarray.business.panel import warning_of_faults, yearly
 from mixarray.core.arguments import as_names
 from mixarray.core.categories import plain_variable
 from mixarray.core.dims import (
@@ -80,7 +80,7 @@ def measured(
     by = (YEAR, *(name for name in as_names("by", by) if find_name(name, data.variables) != YEAR))
     texts = [*by, str(where or ""), *(design._columns()[0] if isinstance(design, Design) else ())]
     reported = _carried_forward(data, history, texts).isel({YEAR: measure.years})
-    history = warning_of_gaps(history) if measure.warns_of_gaps else history
+    history = warning_of_faults(history, measure.warns_of_gaps)
     history = xr.Variable([_EVERY_YEAR if d == YEAR else d for d in history.dims], history.data)
     rule = stated_rule(data.attrs)
     is_sample = not rule.population if rule else bool(implicate_dims(data))

@@ -1,5 +1,7 @@
 """The checks on a panel and on the arguments that all the calls share."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,6 +9,7 @@ from mixarray.core.categories import plain_variable
 from mixarray.core.dims import PRESENT, UNIT, YEAR
 from mixarray.core.errors import MixarrayError, listing, unknown, warn
 from mixarray.core.names import find_name
+from mixarray.imputation.planning.model_sequence import recorded_models
 from mixarray.io.read.intake import Data, as_dataset
 
 _UNIT_YEARS_AT_ONCE = 2**22
@@ -30,6 +33,15 @@ def as_panel(data: Data) -> xr.Dataset:
     return data if years.is_monotonic_increasing else data.sortby(YEAR)
 
 
+def model_of_employment(release: xr.Dataset) -> dict[str, Any] | None:
+    """Its entry in `attrs["models"]`, if `business.synthesize` made the data.
+
+    Only a panel's models name a recipe, and that of employment comes first.
+    """
+    models = recorded_models(release.attrs).values()
+    return next((model for model in models if "recipe" in model), None)
+
+
 def yearly(data: xr.Dataset, name: str, role: str) -> xr.Variable:
     """A numeric variable over units and years, NaN where the unit is not present."""
     variable = plain_variable(data.variables[roles_in(data, **{role: name})[role]])
@@ -43,28 +55,35 @@ def yearly(data: xr.Dataset, name: str, role: str) -> xr.Variable:
     return variable
 
 
-def warning_of_gaps(history: xr.Variable) -> xr.Variable:
-    """The same employment, with a warning if years are missing inside lives.
+def warning_of_faults(history: xr.Variable, of_gaps: bool) -> xr.Variable:
+    """The same employment, with a warning if it is negative or, if asked, has gaps inside lives.
 
     Of large data a sample is examined, and of lazy data the first chunk, when it is computed.
     """
     axes = history.get_axis_num((UNIT, YEAR))
-    if history.chunks is None:
-        _warn_of_gaps(history.values, axes)
-        return history
 
-    def examined(values: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+    def examined(values: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         if not any(block_id):
-            _warn_of_gaps(values, axes)
+            step = max(values.size // _UNIT_YEARS_EXAMINED, 1)
+            _warn_of_faults(np.moveaxis(values, axes, (-2, -1))[..., ::step, :], of_gaps)
         return values
 
+    if history.chunks is None:
+        examined(history.values)
+        return history
     whole = history.chunk({YEAR: -1})
     return whole.copy(data=whole.data.map_blocks(examined, meta=np.empty(0, history.dtype)))
 
 
-def _warn_of_gaps(values: np.ndarray, axes: tuple[int, ...]) -> None:
-    step = max(values.size // _UNIT_YEARS_EXAMINED, 1)
-    active = ~np.isnan(np.moveaxis(values, axes, (-2, -1))[..., ::step, :])
+def _warn_of_faults(values: np.ndarray, of_gaps: bool) -> None:
+    if (negative := values < 0).any():
+        warn(
+            f"Employment holds {values[negative][0]:g}, which is counted as a number of jobs. If "
+            "it stands for a missing value, set it to NaN."
+        )
+    if not of_gaps:
+        return
+    active = ~np.isnan(values)
     spells = active[..., 0] + (active[..., 1:] & ~active[..., :-1]).sum(-1)
     if broken := np.count_nonzero(spells > 1):
         warn(

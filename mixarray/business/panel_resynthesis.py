@@ -1,6 +1,5 @@
 """Repeats the synthesis of a panel on each implicate of its release."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from mixarray.business.array_stores import ArrayStore
 from mixarray.business.industry_groups import RECIPES, Gaps, PanelOptions
-from mixarray.business.panel import as_panel
+from mixarray.business.panel import as_panel, model_of_employment
 from mixarray.business.panel_synthesis import synthetic_of
 from mixarray.business.register import Register
 from mixarray.business.working_folder import synthesized
@@ -21,11 +20,6 @@ from mixarray.io.atomic import PathLike
 from mixarray.io.store.saving import check_destination
 
 
-def is_panel_release(release: xr.Dataset) -> bool:
-    """Whether the record of the models is that of `business.synthesize`."""
-    return _model_of_employment(release) is not None
-
-
 def resynthesize_panel(
     release: xr.Dataset, m: int, attrs: Mapping[str, Any], output: PathLike | None, seed: Seed
 ) -> xr.Dataset:
@@ -33,7 +27,7 @@ def resynthesize_panel(
     release = as_panel(release)
     if IMPLICATE not in release.dims or NEST in release.dims:
         raise MixarrayError("Give the release with its implicates, as it was synthesized.")
-    model = _model_of_employment(release) or {}
+    model = model_of_employment(release) or {}
     try:
         panel, recipe = model["panel"], model["recipe"]
         roles, added = dict(panel["roles"]), dict(panel["added"])
@@ -75,11 +69,3 @@ def resynthesize_panel(
         return result.assign_coords({IMPLICATE: np.arange(1, m + 1)})
 
     return synthesized(synthetic_of_each, output, is_lazy(release))
-
-
-def _model_of_employment(release: xr.Dataset) -> Mapping[str, Any] | None:
-    """Only a panel's models name a recipe, and that of employment comes first."""
-    try:
-        return next(m for m in json.loads(release.attrs["models"]).values() if "recipe" in m)
-    except (KeyError, TypeError, ValueError, AttributeError, StopIteration):
-        return None

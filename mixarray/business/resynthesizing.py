@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from mixarray.business.panel_resynthesis import is_panel_release, resynthesize_panel
+from mixarray.business.panel import model_of_employment
+from mixarray.business.panel_resynthesis import resynthesize_panel
 from mixarray.core.dims import IMPLICATE, NEST, check_dataset
 from mixarray.core.errors import MixarrayError
 from mixarray.core.provenance import describe_call, passed_on
@@ -64,7 +65,7 @@ def resynthesize(
     if not isinstance(methods, Mapping | None):
         raise MixarrayError(f"methods maps variables to their methods, not {methods!r}.")
     attrs = {"history": passed_on(release.attrs, describe_call("resynthesize"))["history"]}
-    if is_panel_release(release):
+    if model_of_employment(release):
         if methods:
             raise MixarrayError("A business panel is drawn by its recipe. Leave out methods.")
         return resynthesize_panel(release, m, attrs, output, seed)

@@ -189,3 +189,21 @@ def test_gaps_inside_lives_are_warned_of_and_births_and_deaths_are_not(chunks, r
         flows = mx.business.job_flows(panel).compute()
     assert len(said) == 1
     assert flows["estimate"].sel(estimand="entries").values.tolist() == [2, 1, 0]
+
+
+@pytest.mark.parametrize("analysis", [job_flows, lambda panel: volatility(panel, window=2)])
+def test_negative_employment_and_uneven_years_are_reported(analysis):
+    panel = xr.Dataset({"employment": (("unit", "year"), [[5, 8, 9], [4, 2, 3]])})
+    with pytest.warns(mx.MixarrayWarning, match="2005 follows 2001"):
+        analysis(panel.assign_coords(year=[2000, 2001, 2005]))
+    for coded in (panel.where(panel != 2, -9), panel.where(panel != 2, -9).chunk()):
+        with pytest.warns(mx.MixarrayWarning, match="Employment holds -9"):
+            analysis(coded).compute()
+
+
+@pytest.mark.parametrize(("recipe", "bias"), [("changes", "about 1%"), ("thesis", "about 60%")])
+def test_the_known_bias_of_a_recipe_is_reported(recipe, bias):
+    panel = mx.business.simulate(60, years=(2000, 2001), seed=1).drop_vars("industry")
+    release = mx.business.prepare_release(mx.business.synthesize(panel, 2, recipe=recipe, seed=1))
+    with pytest.warns(mx.MixarrayWarning, match=bias):
+        job_flows(release)
