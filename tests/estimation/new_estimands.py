@@ -15,7 +15,7 @@ from mixarray.estimation.variance.estimator import (
     SharedInfluence,
     Traits,
 )
-from mixarray.estimation.variance.linearization import cell_totals
+from mixarray.estimation.variance.influence_totals import cell_totals
 
 
 def _gap(moments):

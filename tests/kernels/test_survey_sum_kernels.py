@@ -75,8 +75,9 @@ def test_squares_of_clusters_by_level():
 @pytest.mark.parametrize("size", SIZES)
 def test_sums_of_two_columns(size, columns, features):
     x, w, code = draw(size, columns)
-    rows, x = np.zeros((GROUPS, 2 + features, 8)), read_only(x)
-    add_two_columns(rows.reshape(GROUPS, -1), x[0], x[-1], columns == 1, w, code)
+    lanes = (0.0,) * (4 if features == 3 else 8)
+    rows, x = np.zeros((GROUPS, 2 + features, len(lanes))), read_only(x)
+    add_two_columns(rows, x[0], x[-1], columns == 1, w, code, lanes)
     sums = rows[:, 1:, 1 : 1 + features].reshape(GROUPS, -1)
     expected = plain_rows(x, w, code, second_order=features > columns + 1)
     assert_allclose(np.c_[rows[:, 0, :columns], rows[:, 1, 0], sums], expected, atol=1e-7)

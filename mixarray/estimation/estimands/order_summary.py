@@ -25,7 +25,7 @@ from mixarray.estimation.estimands.sorted_cells import SortedCells, SortedPart, 
 from mixarray.estimation.sample.cells import FLAT
 from mixarray.estimation.sample.sample import Column, Observations, Sample
 from mixarray.estimation.variance.estimator import Influence
-from mixarray.estimation.variance.linearization import cell_totals
+from mixarray.estimation.variance.influence_totals import cell_totals
 from mixarray.estimation.variance.strata import StratumCounts, sampling_units
 from mixarray.execution.blocks import internal_name
 

@@ -31,8 +31,8 @@ from mixarray.estimation.variance.estimator import (
     Traits,
 )
 from mixarray.estimation.variance.influence import spread
+from mixarray.estimation.variance.influence_totals import cell_totals
 from mixarray.estimation.variance.joint import shared_srs_variance
-from mixarray.estimation.variance.linearization import cell_totals
 
 # A value that equals the line but for rounding is not below it.
 _BELOW = 1 - 1e-12

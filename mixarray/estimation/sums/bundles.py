@@ -115,16 +115,19 @@ class Bundle:
         weights: Rows,
     ) -> None:
         block, count = observations.block, len(self.columns)
-        columns = [block.rows(observations.values(each), np.float64) for each in self.columns]
-        vectors = 1 + self.features * layout.squared
-        sums = 9 + 8 * np.arange(vectors)[:, None] + np.arange(self.features)
-        lanes, rows = np.r_[:count, 8, sums.ravel()], aligned_zeros(state.shape[1], 8 + 8 * vectors)
+        values = [observations.values(each) for each in self.columns]
+        single = all(each.dtype == np.float32 for each in values)
+        columns = [block.rows(each, np.float32 if single else np.float64) for each in values]
+        vectors, width = 1 + self.features * layout.squared, 4 if self.features == 3 else 8
+        sums = width * np.arange(1, vectors + 1)[:, None] + np.arange(1, self.features + 1)
+        places = np.r_[:count, width, sums.ravel()]
+        rows = aligned_zeros(state.shape[1], 1 + vectors, width)
         for version, out in enumerate(state):
             inputs = (columns[0], columns[-1], weights, codes)
             x, y, w, code = (flat[starts[version] :][: block.size] for flat, starts in inputs)
             rows.fill(0)
-            add_two_columns(rows, x, y, count == 1, w, code)
-            out[:, : len(lanes)] = rows.take(lanes, 1)
+            add_two_columns(rows, x, y, count == 1, w, code, (0.0,) * width)
+            out[:, : len(places)] = rows.reshape(-1, (1 + vectors) * width).take(places, 1)
 
     def merge(
         self, into: np.ndarray, places: np.ndarray, rows: np.ndarray, layout: RowLayout

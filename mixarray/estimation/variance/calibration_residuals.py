@@ -25,7 +25,7 @@ from mixarray.estimation.variance.estimator import (
     SparseValues,
 )
 from mixarray.estimation.variance.influence import as_sparse
-from mixarray.estimation.variance.linearization import cell_totals
+from mixarray.estimation.variance.influence_totals import cell_totals
 from mixarray.execution.blocks import over_dims
 
 

@@ -20,7 +20,8 @@ from mixarray.estimation.variance.estimator import (
     Traits,
 )
 from mixarray.estimation.variance.influence import as_dense, without_gradient
-from mixarray.estimation.variance.linearization import cell_totals, linearize
+from mixarray.estimation.variance.influence_totals import cell_totals
+from mixarray.estimation.variance.linearization import linearize
 from mixarray.estimation.variance.variance_formulas import from_replicates, from_simple_random
 
 

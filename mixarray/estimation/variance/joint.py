@@ -22,7 +22,8 @@ from mixarray.estimation.variance.estimator import (
     Traits,
 )
 from mixarray.estimation.variance.influence import as_sparse, joined, spread
-from mixarray.estimation.variance.linearization import cell_totals, linearize
+from mixarray.estimation.variance.influence_totals import cell_totals
+from mixarray.estimation.variance.linearization import linearize
 from mixarray.estimation.variance.variance_formulas import from_simple_random
 
 _POINT_ESTIMATES = ("estimate", "n", "flag")

@@ -6,32 +6,25 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from mixarray.core.dims import ESTIMAND, ESTIMAND2
 from mixarray.core.flags import FLAG_DTYPE
 from mixarray.estimation.sample.cells import FLAT, CellTable
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan, Stages
-from mixarray.estimation.variance.estimator import Influence, SparseValues, Traits
+from mixarray.estimation.variance.estimator import Influence, Traits
 from mixarray.estimation.variance.influence import InfluenceReader, attach, concatenate, joined
+from mixarray.estimation.variance.influence_totals import GroupSums, add_up, flat_rows, merge_sums
 from mixarray.estimation.variance.strata import (
-    Keys,
     StratumCounts,
     key_array,
     keyed,
-    keys_between,
     keys_of_strata,
-    merged_keys,
     sampling_units,
 )
 from mixarray.estimation.variance.variance_formulas import CellStrata, from_strata, outer
 from mixarray.execution.blocks import BLOCK_VALUES, Block, over_dims
 from mixarray.execution.graphs import Outputs
-from mixarray.execution.threads import serial_blas
-from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation.influence_sums import add_influences, add_scaled
-
-_LEAST_DENSE, _PAIRS_PER_CALL = 16, 20_000
+from mixarray.kernels.estimation.influence_sums import add_scaled
 
 
 def linearize(
@@ -58,140 +51,6 @@ def linearize(
     return sample.reduce(names, reduction, reduction.cell_bytes)
 
 
-def cell_totals(sample: Sample, influence: Influence) -> tuple[xr.Variable, xr.Variable]:
-    """Σw·value, and the number of values, over (version dims, cell, estimand)."""
-    sample, reader = attach(sample.without_variance(), influence, "parameter")
-    table = sample.reduce(influence.names, _CellTotals(sample.plan, reader), 16 * reader.count)
-    return table["total"], table["n"]
-
-
-class _GroupSums(NamedTuple):
-    """Over (version, key, ...), as `add_influences` fills them."""
-
-    keys: Keys
-    present: np.ndarray
-    totals: np.ndarray
-    products: np.ndarray
-
-    def between(self, start: int, stop: int) -> "_GroupSums":
-        at = keys_between(self.keys, start, stop)
-        return _GroupSums(self.keys[at], *(each[:, at].copy() for each in self[1:]))
-
-    def as_values(self, rows: np.ndarray | slice = slice(None)) -> SparseValues:
-        """Totals of whole clusters, which then stand in for observations."""
-        values = np.moveaxis(np.where(self.present[:, rows], self.totals[:, rows], np.nan), -1, 0)
-        columns = np.arange(len(values), dtype=np.int32)[:, None, None]
-        return SparseValues(values, np.broadcast_to(columns, values.shape))
-
-
-def _add_up(
-    keys: Keys,
-    codes: np.ndarray,
-    found: SparseValues,
-    weights: np.ndarray,
-    width: int,
-    products: tuple[int, int] = (0, 0),
-) -> _GroupSums:
-    shape = (found.values.shape[1], len(keys))
-    zeros = np.zeros((*shape, width), np.int32), np.zeros((*shape, width))
-    sums = _GroupSums(keys, *zeros, np.zeros(shape + products))
-    each = [np.broadcast_to(a, found.values.shape[1:]) for a in (weights, codes.astype(np.int32))]
-    inputs = (
-        read_only(found.values, float),
-        _compact(found.columns, np.int32),
-        *map(_compact, each, (float, np.int32)),
-    )
-    if products == (width, width) and _is_dense(found.values, width, len(keys)):
-        add_influences(sums.present, sums.totals, np.zeros((*shape, 0, 0)), *inputs)
-        _write_dense_products(sums.products, found, *each)
-    else:
-        add_influences(*sums[1:], *inputs)
-    return sums
-
-
-def _compact(array: np.ndarray, dtype: type) -> np.ndarray:
-    """Not broadcast over versions or observations, so that the kernel is compiled only once."""
-    cuts = [slice(1 if step == 0 else None) for step in array.strides]
-    return read_only(array[tuple(cuts if array.ndim < 3 else [slice(None), *cuts[1:]])], dtype)
-
-
-def _is_dense(values: np.ndarray, width: int, groups: int) -> bool:
-    """Whether a matrix product for each group beats adding up the pairs of values one by one."""
-    if len(values) < _LEAST_DENSE or not values.size:
-        return False
-    pairs = np.mean(np.count_nonzero(values[:, 0] == values[:, 0], axis=0) ** 2)
-    return bool(values.shape[2] * (pairs - width**2 / 16) > _PAIRS_PER_CALL * groups)
-
-
-def _write_dense_products(
-    products: np.ndarray, found: SparseValues, weights: np.ndarray, codes: np.ndarray
-) -> None:
-    for version, own in enumerate(products):
-        z, values = np.zeros((codes.shape[1], own.shape[1])), found.values[:, version]
-        counted = (values == values) & (weights[version] != 0)
-        weighted = np.multiply(values, weights[version], np.zeros(values.shape), where=counted)
-        np.put_along_axis(z.T, found.columns[:, version], weighted, 0)
-        order = np.argsort(codes[version], kind="stable")
-        starts = np.searchsorted(codes[version][order], np.arange(len(own) + 1))
-        with np.errstate(all="ignore"), serial_blas():
-            for group in np.flatnonzero(np.diff(starts)):
-                rows = z[order[starts[group] : starts[group + 1]]]
-                own[group] = rows.T @ rows
-
-
-def _flat(block: Block, array: np.ndarray) -> np.ndarray:
-    """Over (version, observation), with one row if all versions are alike."""
-    lead = (
-        block.version_shape if block.varies_by_version(array) else (1,) * len(block.version_shape)
-    )
-    return np.broadcast_to(array, lead + block.observations).reshape(-1, block.size)
-
-
-def _merge_sums(parts: Sequence[_GroupSums]) -> _GroupSums:
-    keys, places = merged_keys([part.keys for part in parts])
-    arrays = [np.zeros((len(a), len(keys), *a.shape[2:]), a.dtype) for a in parts[0][1:]]
-    for part, at in zip(parts, places, strict=True):
-        for total, added in zip(arrays, part[1:], strict=True):
-            total[:, slice(None) if len(at) == len(keys) else at] += added
-    return _GroupSums(keys, *arrays)
-
-
-@dataclass(frozen=True)
-class _CellTotals:
-    plan: SamplePlan
-    reader: InfluenceReader
-
-    @property
-    def state_bytes(self) -> int:
-        return 16 * self.reader.count * self.plan.cells.count
-
-    @property
-    def block_values(self) -> int:
-        return BLOCK_VALUES // (2 * self.reader.count)
-
-    @property
-    def outputs(self) -> Outputs:
-        return {"total": ((self.reader.count,), float), "n": ((self.reader.count,), np.int64)}
-
-    def step(self, block: Block) -> _GroupSums:
-        observations = Observations(self.plan, block)
-        (keys, codes), found = keyed(observations), self.reader.read(observations)
-        weights = _flat(block, observations.weights)
-        return _add_up(keys, _flat(block, codes), found, weights, self.reader.count)
-
-    def merge(self, partials: Sequence[_GroupSums]) -> _GroupSums:
-        return _merge_sums(partials)
-
-    def split(self, sums: _GroupSums, cells: slice) -> _GroupSums:
-        return sums.between(cells.start, cells.stop)
-
-    def finish(self, sums: _GroupSums, cells: slice) -> Mapping[str, np.ndarray]:
-        sums = self.split(sums, cells)
-        cell = key_array(sums.keys) - cells.start
-        pairs = CellStrata(cell, np.zeros_like(cell), cells.stop - cells.start, sums.present)
-        return {"total": pairs.by_cell(sums.totals), "n": pairs.by_cell(sums.present)}
-
-
 class _Shared(NamedTuple):
     plan: SamplePlan
     reader: InfluenceReader
@@ -202,9 +61,9 @@ class _Shared(NamedTuple):
 class _InfluenceSums(NamedTuple):
     """By cluster where clusters can span blocks, and by stratum otherwise."""
 
-    own: _GroupSums
+    own: GroupSums
     """In each cell. By stratum, the shared estimands' columns follow the cell's own."""
-    shared: _GroupSums | None
+    shared: GroupSums | None
     counts: StratumCounts
     versions: np.ndarray
 
@@ -265,7 +124,7 @@ class _Linearization:
         observations = Observations(self.plan, block)
         units = sampling_units(observations, self._stages)
         counts = StratumCounts.of(observations, self._stages, units)
-        found, weights = self.own.read(observations), _flat(block, observations.weights)
+        found, weights = self.own.read(observations), flat_rows(block, observations.weights)
         clustered = units.stratum_of_cluster is not None
         groups = units.groups()
         size = self._groups if units.stratum_of_cluster is None else len(units.stratum_of_cluster)
@@ -273,14 +132,14 @@ class _Linearization:
         if self.shared:
             everyone, count = Observations(self.shared.plan, block), self._shared_count
             outside = self.shared.reader.read(everyone)
-            codes = _flat(block, np.where(everyone.codes < 0, -1, groups))
+            codes = flat_rows(block, np.where(everyone.codes < 0, -1, groups))
             shape = (0, 0) if clustered else (count, count)
-            shared = _add_up(range(size), codes, outside, weights, count, shape)
+            shared = add_up(range(size), codes, outside, weights, count, shape)
             if not clustered:
                 found, width = concatenate([found, outside], [width, count]), width + count
         keys, codes = keyed(observations, groups, size)
         shape = (0, 0) if clustered else self._product_shape
-        own = _add_up(keys, _flat(block, codes), found, weights, width, shape)
+        own = add_up(keys, flat_rows(block, codes), found, weights, width, shape)
         sums = _InfluenceSums(own, shared, counts, block.versions)
         return self._by_stratum(sums, units.stratum_of_cluster) if self._stages.are_whole else sums
 
@@ -296,18 +155,18 @@ class _Linearization:
             beside = shared.as_values(key_array(sums.own.keys) % len(stratum_of_cluster))
             found = concatenate([found, beside], [self.own.count, count])
             shape = (count, count)
-            shared = _add_up(
+            shared = add_up(
                 range(strata), stratum_of_cluster, shared.as_values(), one, count, shape
             )
         keys, places = keys_of_strata(sums.own.keys, stratum_of_cluster, strata)
         shape = self._product_shape if products else (0, 0)
-        own = _add_up(keys, places, found, one, self.own.count + count, shape)
+        own = add_up(keys, places, found, one, self.own.count + count, shape)
         return sums._replace(own=own, shared=shared)
 
     def merge(self, partials: Sequence[_InfluenceSums]) -> _InfluenceSums:
         own, shared, counts, versions = zip(*partials, strict=True)
-        outside = _merge_sums(shared) if self.shared else None
-        return _InfluenceSums(_merge_sums(own), outside, StratumCounts.merged(counts), versions[0])
+        outside = merge_sums(shared) if self.shared else None
+        return _InfluenceSums(merge_sums(own), outside, StratumCounts.merged(counts), versions[0])
 
     def split(self, sums: _InfluenceSums, cells: slice) -> _InfluenceSums:
         own = sums.own.between(cells.start * self._groups, cells.stop * self._groups)
@@ -342,14 +201,14 @@ class _Linearization:
         return out | {"takes_part": clusters > 0}
 
     def _score_spread(
-        self, given: _GroupSums, sums: _InfluenceSums, pairs: CellStrata, cells: slice
+        self, given: GroupSums, sums: _InfluenceSums, pairs: CellStrata, cells: slice
     ) -> np.ndarray:
         """Scores may be hundreds, so their products are scaled and added by cell, not stratum."""
         factors, count = sums.counts.factors, self.own.count
 
-        def products(totals: _GroupSums, cell: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        def products(totals: GroupSums, cell: np.ndarray, scale: np.ndarray) -> np.ndarray:
             found, keys = totals.as_values(), range(pairs.cell_count)
-            return _add_up(keys, cell, found, np.sqrt(scale), count, (count, count)).products
+            return add_up(keys, cell, found, np.sqrt(scale), count, (count, count)).products
 
         if (strata := self._stages.stratum_of_cluster) is None:
             squares = np.zeros((len(given.products), pairs.cell_count, count, count))
