@@ -44,6 +44,14 @@ def main():
             check,
             repeats=3,
         )
+    designed = laid.assign(df_complete=30)
+    compare(
+        "The same with 30 design degrees of freedom, which the peer does not allow for",
+        lambda: mx.wald_test(designed, rule="missing"),
+        {"batched np.linalg": lambda: with_numpy(*views)},
+        lambda ours, theirs: np.testing.assert_array_less(ours["df2"], theirs["df2"]),
+        repeats=3,
+    )
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from mixarray import Flag
 from mixarray.kernels.inference.combining_rules import PoolPolicy, pool_cells
+from mixarray.kernels.inference.f_statistics import MOMENT, FPolicy, f_statistics
 from mixarray.kernels.inference.t_and_f import f_tail, t_test
 from mixarray.kernels.inference.wald_forms import quadratic_forms
 
@@ -51,11 +52,12 @@ def test_pooling_the_available_implicates():
     assert (found["flag"] == Flag.ABSENT_IN_SOME * (m < 6)).all()
 
 
+@pytest.mark.parametrize("cells", [3, 53])
 @pytest.mark.parametrize(("m", "n", "k"), [(1, 1, 1), (2, 1, 5), (4, 3, 3)])
-def test_quadratic_forms(m, n, k):
+def test_quadratic_forms(cells, m, n, k):
     rng = np.random.default_rng(k)
-    q, null = rng.normal(size=(9, m, n, k)), rng.normal(size=(9, k))
-    roots = rng.normal(size=(9, m, n, k, k + 2))
+    q, null = rng.normal(size=(cells, m, n, k)), rng.normal(size=(cells, k))
+    roots = rng.normal(size=(cells, m, n, k, k + 2))
     u = roots @ roots.mT
     inverse, nests = np.linalg.inv(u.mean((1, 2))), q.mean(2, keepdims=True)
     centre = nests.mean(1, keepdims=True)
@@ -72,3 +74,25 @@ def test_quadratic_forms(m, n, k):
     assert not found["flag"].any()
     if k > 1:
         assert (quadratic_forms(q, np.ones_like(u), null, 1e12)["flag"] == Flag.SINGULAR).all()
+    q[0, 0, 0, 0], u[1, 0, 0, 0, 0] = np.inf, -1
+    spoilt = quadratic_forms(q, u, null, 1e12)
+    assert spoilt["flag"][:3].tolist() == [Flag.NOT_FINITE, Flag.INVALID_VARIANCE, 0]
+    assert_allclose(spoilt["form"], [np.nan, np.nan, *found["form"][2:]])
+
+
+@pytest.mark.parametrize(("m", "n", "k"), [(3, 1, 2), (5, 1, 3), (2, 3, 2), (4, 2, 5)])
+def test_f_statistics_have_the_papers_degrees_of_freedom(m, n, k):
+    form, b, w = np.random.default_rng(m).uniform(0.1, 2, (3, 20))
+    cb, cw = 1 + 1 / m, 1 - 1 / n
+    cells = np.array(np.broadcast_arrays(form, b, w, np.inf, 0, 1, k))
+    out, flags = np.empty((2, 20)), np.zeros(20, np.int32)
+    f_statistics(cells, FPolicy(m, n, 1.0, cb, cw, True, False, MOMENT), out, flags)
+    terms = [(cb * b, k * (m - 1)), (cw * w, k * m * (n - 1))][: min(n, 2)]
+    total = 1 + cb * b + cw * w
+    if k * (m - 1) > 4:
+        mean = 1 + sum(r * df / (df - 2) for r, df in terms)
+        df2 = 4 + mean**2 / sum((r * df / (df - 2)) ** 2 / (df - 4) for r, df in terms)
+    else:
+        df2 = total**2 / sum(r * r / df for r, df in terms)
+    assert_allclose(out, [form / total, df2])
+    assert not flags.any()

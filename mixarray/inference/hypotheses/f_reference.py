@@ -10,16 +10,25 @@ import xarray as xr
 from mixarray.core.arguments import check_choice
 from mixarray.core.dims import IMPLICATE_DIMS
 from mixarray.core.errors import MixarrayError
-from mixarray.core.flags import Flag, flag_where
+from mixarray.core.flags import FLAG_DTYPE
 from mixarray.core.rules import Rule
 from mixarray.inference.pool.cell_blocks import Outputs
 from mixarray.inference.pool.covariances import picked
+from mixarray.kernels.inference import f_statistics as f_kernel
+from mixarray.kernels.inference.f_statistics import FPolicy
 from mixarray.kernels.inference.t_and_f import f_tail
 from mixarray.kernels.inference.variance_posterior import VarianceTerms, posterior_tails
 
 DfMethod = Literal[
     "adjusted", "moment", "satterthwaite", "li", "small_sample", "effective", "posterior", "wishart"
 ]
+_DF_FORMS = {
+    "adjusted": f_kernel.ADJUSTED_FOR_DESIGN,
+    "satterthwaite": f_kernel.SATTERTHWAITE,
+    "effective": f_kernel.SATTERTHWAITE,
+    "li": f_kernel.LI,
+    "small_sample": f_kernel.SMALL_SAMPLE,
+}
 LONG_NAMES = {
     "statistic": "F statistic",
     "df1": "numerator degrees of freedom",
@@ -70,12 +79,6 @@ def check_df_method(
         )
 
 
-def small_sample_df(df: np.ndarray, sampling_share: np.ndarray, complete: np.ndarray) -> np.ndarray:
-    """Barnard and Rubin's (1999) df, from the large-sample `df` and the share of Ū in T."""
-    observed = sampling_share * complete * (1 - 2 / (complete + 3))
-    return 1 / (1 / df + 1 / observed)
-
-
 class Forms(NamedTuple):
     """What a test needs to know of each cell."""
 
@@ -109,40 +112,25 @@ class FReference:
     def test(
         self, forms: Forms, k: int | np.ndarray, effective: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        cu, cb, cw = self.rule.coefficients(*self.counts, self.size_ratio)
-        rb, rw, flag = cb * forms.b, cw * forms.w, forms.flag
-        riv = rb + rw if self.rule.has_rates else np.full(len(rb), np.nan)
-        df1 = np.broadcast_to(np.asarray(k if effective is None else effective, float), rb.shape)
-        complete = np.where(np.isnan(forms.complete), np.inf, forms.complete)
-        factor: np.ndarray | float = 1.0
-        if self.df_method in ("adjusted", "small_sample"):
-            by_design = self.df_method == "adjusted" and not self.model_based
-            too_few = complete <= (df1 - 1 if by_design else 0)
-            flag = flag | flag_where(too_few & ~np.isnan(rb), Flag.TOO_FEW)
-            complete = np.where(too_few, np.nan, complete)
-            if by_design:
-                complete = self._df_of_mean(complete, forms, df1)
-                factor = 1 - (df1 - 1) / complete
-                rb, rw = factor * rb, factor * rw
-        total = cu + rb + rw
-        flag = flag | flag_where(total <= 0, Flag.NEGATIVE_VARIANCE)
-        flag |= flag_where(np.isinf(total), Flag.NOT_FINITE)
-        total = np.where((total > 0) & (total < np.inf), total, np.nan)
-        df2 = self._df2(rb / total, rw / total, df1, forms.samples)
-        if self.df_method == "small_sample":
-            df2 = np.where(complete == np.inf, df2, self._small_sample_df2(rb, df1, complete))
-        elif self.df_method == "adjusted" and self.model_based:
-            observed = np.minimum(1 / total, 1) if self.rule.has_rates else 1
-            df2 = 1 / (1 / df2 + 1 / (observed * complete))
-        elif self.df_method == "adjusted":
-            # An error in the scale of Ū cancels against b and w. One in its shape does not.
-            weight = (df1 - 1 + (cu / total) ** 2) / df1
-            df2 = 1 / (1 / df2 + weight / (complete - df1 + 1))
-        statistic = factor * forms.form / (k * total)
+        """The `OUTPUTS`. `effective` takes the place of k in the degrees of freedom."""
+        rule, df1 = self.rule, k if effective is None else effective
+        cu, cb, cw = rule.coefficients(*self.counts, self.size_ratio)
+        df_form = _DF_FORMS.get(self.df_method, f_kernel.MOMENT)
+        if self.df_method == "adjusted" and self.model_based:
+            df_form = f_kernel.ADJUSTED_FOR_MODEL
+        policy = FPolicy(*self.counts, cu, cb, cw, rule.has_rates, rule.fully_synthetic, df_form)
+        rows = (forms.form / k, forms.b, forms.w, forms.complete, forms.scatter, forms.samples, df1)
+        cells = np.empty((len(rows), len(forms.b)))
+        for row, values in zip(cells, rows, strict=True):
+            row[:] = values
+        out, flag = np.empty((2, len(forms.b))), forms.flag.astype(FLAG_DTYPE)
+        f_kernel.f_statistics(cells, policy, out, flag)
+        (statistic, df2), df1 = out, cells[-1]
         if self.df_method == "posterior":
-            df2, p_value = np.full(len(rb), np.nan), self._integrated(forms, df1)
+            df2, p_value = np.full(len(flag), np.nan), self._integrated(forms, df1)
         else:
             p_value = f_tail(statistic, df1, df2)
+        riv = cb * forms.b + cw * forms.w if rule.has_rates else np.full(len(flag), np.nan)
         return dict(zip(OUTPUTS, (statistic, df1, df2, p_value, riv, flag), strict=True))
 
     def _integrated(self, forms: Forms, k: np.ndarray) -> np.ndarray:
@@ -162,41 +150,3 @@ class FReference:
             own = VarianceTerms._make(term[cells] for term in terms)
             p_value[cells] = posterior_tails(own, forms.form[cells], size)[0]
         return p_value
-
-    def _df_of_mean(self, complete: np.ndarray, forms: Forms, k: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of Ū, which exceed those of each U where the U differ.
-
-        For a Wishart U, tr(Ū⁻¹U) has the variance 2k/d, and averaging removes the part that is
-        seen between implicates. It can remove no more than is owed to the data that were drawn.
-        """
-        kept = 0.0 if self.rule.fully_synthetic else (1 + forms.b + forms.w) ** -2.0
-        least = (kept + (1 - kept) / np.prod(self.counts)) / complete
-        return 1 / np.maximum(1 / complete - forms.scatter / (2 * k), least)
-
-    def _df2(
-        self, between: np.ndarray, within: np.ndarray, k: np.ndarray, samples: np.ndarray | float
-    ) -> np.ndarray:
-        """From the signed shares of the two variances in cu + rb + rw."""
-        (m, n), count = self.counts, k * samples
-        terms = [(between, count * max(m - 1, 1))]
-        if n > 1:
-            terms.append((within, count * m * (n - 1)))
-        satterthwaite = np.divide(1, sum(share * share / nu for share, nu in terms))
-        if self.df_method in ("satterthwaite", "effective"):
-            return satterthwaite
-        mean = 1 + sum(share * 2 / (nu - 2) for share, nu in terms)
-        spread = sum((share * nu / (nu - 2)) ** 2 / (nu - 4) for share, nu in terms)
-        few = satterthwaite * (1 + 1 / k) / 2 if self.df_method == "li" else satterthwaite
-        # There are never fewer degrees of freedom within nests than between them.
-        return np.where(np.minimum(k, count) * (m - 1) > 4, 4 + mean * mean / spread, few)
-
-    def _small_sample_df2(self, rb: np.ndarray, k: np.ndarray, complete: np.ndarray) -> np.ndarray:
-        """Reiter (2007), and Barnard and Rubin (1999) where that is not defined."""
-        t = k * (self.counts[0] - 1)
-        a, v = rb * t / (t - 2), complete * (complete + 1) / (complete + 3)
-        c1, c2 = v - 2 * (1 + a), v - 4 * (1 + a)
-        series = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
-        series += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
-        reiter = 4 + 1 / (1 / c2 + a * a * series / (t - 4))
-        barnard_rubin = small_sample_df(t * (1 + 1 / rb) ** 2, 1 / (1 + rb), complete)
-        return np.where((t > 4) & (c2 > 0), reiter, barnard_rubin)

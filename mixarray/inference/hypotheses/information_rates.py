@@ -8,9 +8,8 @@ import xarray as xr
 from mixarray.core.dims import implicate_counts
 from mixarray.core.errors import warn
 from mixarray.core.flags import Flag, flag_where
-from mixarray.core.provenance import describe_call
+from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import Rule, RuleName, resolve_rule
-from mixarray.inference.hypotheses.f_reference import small_sample_df
 from mixarray.inference.hypotheses.quadratic_forms import Hypothesis, hypothesis
 from mixarray.inference.pool.cell_blocks import Step, over_cells
 from mixarray.inference.pool.estimate_datasets import EstimatesLike, as_estimates, result_dataset
@@ -28,6 +27,7 @@ LONG_NAMES = {
 }
 
 
+@keeps_origin
 def information(
     estimates: EstimatesLike, *, rule: RuleName | None = None, joint: bool | Terms = False
 ) -> xr.Dataset:
@@ -123,8 +123,7 @@ class _EachStep:
 
     def __call__(self, **blocks: np.ndarray) -> dict[str, np.ndarray]:
         pooled = self.pooling(**blocks)
-        variances = (pooled[f"{part}_variance"] for part in ("sampling", "between", "within_nest"))
-        u, b, w = variances
+        u, b, w = (pooled[f"{part}_variance"] for part in ("sampling", "between", "within_nest"))
         return _by_stage(pooled, u, b, w, self.pooling.rule, self.pooling.counts)
 
 
@@ -145,9 +144,11 @@ class _JointStep:
         flag = forms.flag | flag_where(negative, Flag.NEGATIVE_VARIANCE)
         if not self.rule.complete:
             flag |= flag_where(np.asarray(forms.complete <= 0), Flag.TOO_FEW)
-            complete = np.where(np.isnan(forms.complete), np.inf, forms.complete)
-            df = small_sample_df(
-                df, np.minimum(1 / total, 1), np.where(complete > 0, complete, np.nan)
+            # Barnard and Rubin's (1999) df, where `pool` would use them.
+            complete = np.where(
+                forms.complete <= self.rule.small_sample_limit, forms.complete, np.inf
             )
+            observed = np.minimum(1 / total, 1) * complete * (1 - 2 / (complete + 3))
+            df = np.where(complete > 0, 1 / (1 / df + 1 / observed), np.nan)
         rates = {"riv": rb + rw, "fmi": _fmi((rb + rw) / total, df), "flag": flag}
         return _by_stage(rates, 1.0, forms.b, forms.w, self.rule, self.counts)

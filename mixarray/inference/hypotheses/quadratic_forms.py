@@ -1,5 +1,6 @@
 """The k components that a joint test or rate is about, and their quadratic forms."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -125,10 +126,12 @@ class Hypothesis:
         His are Welch's for two levels: k(k + 1)/Σ[(tr P² + (tr P)²)/d], where P is a level's share
         of Ū. It is found from the variances alone.
         """
-        means = np.einsum("cmnle->ecl", df_complete, dtype=float) / np.prod(df_complete.shape[1:3])
-        each = reduce(np.fmin, means)
+        # NumPy is slow to reduce along a short last axis, so its slices are compared instead.
+        each = reduce(np.fmin, df_complete.sum((1, 2), float).T).T / math.prod(
+            df_complete.shape[1:3]
+        )
         if covariance is None or not self.independent_levels:
-            return np.fmin.reduce(each, 1)
+            return reduce(np.fmin, each.T)
         u = covariance.mean((1, 2), float)
         u = u if self.matrix is None else self.matrix @ u @ self.matrix.T
         variances = np.diagonal(u, 0, 3, 4)

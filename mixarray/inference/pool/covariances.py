@@ -41,7 +41,8 @@ def picked(variable: xr.Variable, positions: Mapping[Hashable, Sequence[int]]) -
         run = list(chosen) == list(range(chosen[0], chosen[-1] + 1))
         index = slice(chosen[0], chosen[-1] + 1) if run else np.array(chosen)
         for each in {dim, twin(dim)}.intersection(variable.dims):
-            variable = variable.isel({each: index})
+            if not (run and len(chosen) == variable.sizes[each]):
+                variable = variable.isel({each: index})
     return variable
 
 

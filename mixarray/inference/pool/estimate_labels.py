@@ -34,10 +34,13 @@ class DimLabels:
         self.dim = dim
         labelled = dim in estimates.coords
         size = estimates.sizes.get(dim, 1)
-        self.values = list(pd.Index(np.ravel(estimates[dim]))) if labelled else list(range(size))
+        variable = estimates.variables[dim] if labelled else xr.Variable(dim, np.arange(size))
+        labels = variable.values.ravel()
+        # Dates become Timestamps, which compare equal to the other types of date.
+        self.values = (pd.Index(labels) if labels.dtype.kind in "mM" else labels).tolist()
         if len(set(self.values)) < size:
             raise MixarrayError(f"The labels of {dim!r} repeat. Give each its own.")
-        attrs = estimates[dim].attrs if labelled else {}
+        attrs = variable.attrs
         texts = value_labels(attrs)
         levels, numbers = as_list(attrs.get(LEVEL_LABELS)), as_list(attrs.get(LEVEL_CODES))
         codes = dict(zip(levels, numbers, strict=True))
@@ -91,19 +94,15 @@ def term_positions(estimates: xr.Dataset, terms: Terms) -> list[int]:
     """
     labels = DimLabels(estimates, ESTIMAND)
     if terms is None:
-        everything = list(range(len(labels.values)))
-        described = "kind" in estimates.coords and estimates["kind"].dims == (ESTIMAND,)
-        kinds = estimates["kind"].values.tolist() if described else []
+        kinds = _of_each_estimand(estimates, "kind")
         if "coefficient" in kinds:
-            return [at for at in everything if kinds[at] not in ("r_squared", "cut_point")]
+            return [at for at, kind in enumerate(kinds) if kind not in ("r_squared", "cut_point")]
         terms = labels.values
     elif isinstance(terms, xr.DataArray | np.ndarray):
         terms = np.ravel(terms).tolist()
     positions = []
-    if "term" in estimates.coords and estimates["term"].dims == (ESTIMAND,):
-        owners = [str(term) for term in estimates["term"].values]
-    else:
-        owners = [_LEVEL.sub("", str(label)) for label in labels.values]
+    owners = _of_each_estimand(estimates, "term")
+    owners = owners or [_LEVEL.sub("", str(label)) for label in labels.values]
     for name in as_list(terms):
         if (own := labels.find(name)) is not None:
             positions.append(own)
@@ -117,6 +116,13 @@ def term_positions(estimates: xr.Dataset, terms: Terms) -> list[int]:
     if not positions:
         raise MixarrayError(f"No estimand is named. Name some of {listing(labels.values)}.")
     return list(dict.fromkeys(positions))
+
+
+def _of_each_estimand(estimates: xr.Dataset, name: str) -> list[str]:
+    """The texts of a coordinate along the estimands; empty if there is no such coordinate."""
+    if name not in estimates.coords or estimates.variables[name].dims != (ESTIMAND,):
+        return []
+    return list(map(str, estimates.variables[name].values))
 
 
 def _key(term: str) -> list[str]:

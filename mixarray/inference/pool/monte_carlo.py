@@ -11,7 +11,7 @@ import xarray as xr
 
 from mixarray.core.errors import MixarrayError
 from mixarray.core.flags import Flag, flag_where
-from mixarray.core.provenance import describe_call
+from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName
 from mixarray.inference.pool import pooling
 from mixarray.inference.pool.cell_blocks import Input, over_cells
@@ -35,6 +35,7 @@ _NEEDED_NAMES = {
 _MOST_DOUBLINGS = 40
 
 
+@keeps_origin
 def monte_carlo_error(
     estimates: EstimatesLike,
     *,
@@ -69,6 +70,7 @@ def monte_carlo_error(
     return result_dataset(estimates, variables, _ERROR_NAMES, step.rule, call, level=level)
 
 
+@keeps_origin
 def implicates_needed(
     estimates: EstimatesLike,
     *,
