@@ -10,7 +10,7 @@ from mixarray.kernels.estimation import cross_products, glm_likelihoods, replica
 from mixarray.kernels.estimation.influence_sums import add_scaled
 from mixarray.kernels.estimation.narrow_products import WORK_WIDTH, add_narrow_products
 from mixarray.kernels.linalg import least_squares
-from mixarray.kernels.unsafe import aligned_zeros
+from mixarray.kernels.unsafe import aligned_zeros, column_addresses
 
 CELLS, LEVELS = 3, 4
 
@@ -122,12 +122,9 @@ def test_predictors_and_working_values():
 def test_products_under_many_weights(dense):
     matrix, rng = Matrix(dense), np.random.default_rng(1)
     stored = rng.normal(1, 1, (13, matrix.size)).T * (matrix.weights > 0)[:, None]
-    chosen, weights, weighted = (
-        np.arange(2, 13),
-        aligned_zeros(matrix.size, 16),
-        np.empty(150, bool),
-    )
-    replicate_products.copy_weights(weights, stored, chosen, weighted)
+    chosen, weights, weighted = np.arange(2, 13), aligned_zeros(150, 16), np.empty(150, bool)
+    addresses = column_addresses([stored[:, 2:]], 8)[0]
+    assert replicate_products.copy_weights(weights, addresses, weighted)
     assert_array_equal(weights[:, :11], stored[:, 2:])
     counts, shifts = np.zeros(CELLS), np.zeros((CELLS, dense))
     x, places, cells = replicate_products.sort_rows(
@@ -146,13 +143,15 @@ def test_products_under_many_weights(dense):
     eta = offsets[:, None] + np.einsum("ia,iar->ir", matrix.x[places], beta[cells])
     assert_allclose(out, np.broadcast_arrays(y[:, None], eta, weights[places]))
 
-    replicate_products.shift_rows(x, cells, shifts, True)
-    totals = aligned_zeros(CELLS, matrix.width * (matrix.width + 1) // 2, 16)
-    pairs = np.ascontiguousarray(np.transpose(np.tril_indices(dense + 2)[::-1]))
-    replicate_products.add_pair_totals(totals, x, cells, dense, pairs, weights, places)
-    replicate_products.write_states(state := matrix.state(CELLS, 13), totals, shifts, chosen)
+    replicate_products.shift_rows(x[None], cells, shifts[None], True)
+    totals = aligned_zeros(2, CELLS, matrix.width * (matrix.width + 1) // 2, 16)
+    products = np.array([(b % 2, a, b) for b, a in np.transpose(np.tril_indices(dense + 2))])
+    replicate_products.add_pair_totals(totals, x[None], cells, dense, products, weights, places)
+    replicate_products.write_states(state := matrix.state(CELLS, 13), totals.sum(0), shifts, chosen)
     for k in chosen:
         assert_allclose(unshifted(state[:, k]), matrix.products(stored[:, k]), atol=1e-8)
+    stored[7, 3] = np.nan
+    assert not replicate_products.copy_weights(weights, addresses, weighted)
 
 
 def plain_terms(name, y, eta):

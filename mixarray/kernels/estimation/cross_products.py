@@ -236,24 +236,36 @@ def write_predictors(
     `used` gets each observation's cell, or −1 if it lacks a value or its cell is not `active`.
     """
     size, groups = used.shape[1], (addresses.shape[1] + 1 - dense) // 2
-    tile, room = np.ones((TILE, addresses.shape[1] + 1)), np.empty(TILE, np.int64)
+    missing, cells = np.empty(TILE, np.bool_), np.empty(TILE, np.uint64)
     for version in range(len(used)):
-        weight = weights[0][weights[1][version] :]
+        code, weight = codes[0][codes[1][version] :], weights[0][weights[1][version] :]
+        beta = coefficients[version]
         for first in range(0, size, TILE):
-            cells = tile_cells(room, codes, version, first, size)
-            fill_tile(tile, cells, addresses[version], first)
-            for row in range(len(cells)):
-                at, cell = np.uint64(first + row), np.uint64(cells[row])
-                y = eta = w = 0.0
-                used[version, at] = -1
-                if cells[row] >= 0 and active[version, cell]:
-                    used[version, at], y, w = cells[row], tile[row, dense - 1], weight[at]
-                    for a in range(dense - 1):
-                        eta += tile[row, a] * coefficients[version, cell, a]
-                    for group in range(dense, dense + groups):
-                        place = np.uint64(tile[row, group + groups])
-                        eta += tile[row, group] * coefficients[version, cell, place]
-                out[0, version, at], out[1, version, at], out[2, version, at] = y, eta, w
+            eta, own = out[1, version, first : first + TILE], addresses[version]
+            for row in range(len(eta)):
+                cell = code[np.uint64(first + row)]
+                cells[row] = max(cell, 0)
+                missing[row] = (cell < 0) | (not active[version, cells[row]])
+                eta[row] = beta[cells[row], 0]
+            for a in range(1, dense - 1):
+                start = own[a - 1] + 8 * first
+                for row in range(len(eta)):
+                    value = value_at(start + 8 * row)
+                    missing[row] |= value != value
+                    eta[row] += value * beta[cells[row], a]
+            for group in range(dense - 1, dense - 1 + groups):
+                start, places = own[group] + 8 * first, own[group + groups] + 8 * first
+                for row in range(len(eta)):
+                    value, place = value_at(start + 8 * row), value_at(places + 8 * row)
+                    missing[row] |= value != value
+                    eta[row] += value * beta[cells[row], np.uint64(place)]
+            for row in range(len(eta)):
+                at, y = np.uint64(first + row), value_at(own[dense - 2] + 8 * (first + row))
+                used[version, at] = cells[row]
+                out[0, version, at], out[2, version, at] = y, weight[at]
+                if missing[row] or y != y:
+                    used[version, at] = -1
+                    out[0, version, at] = out[2, version, at] = eta[row] = 0.0
 
 
 @kernel

@@ -1,8 +1,8 @@
 """A regression's cross-products under many sets of weights at once, which lie side by side.
 
 Observations are rows of a matrix, sorted by cell and laid out as in `cross_products`. `totals`
-is over (cell, line, weight), where the columns a ≤ b have the line b·(b + 1)/2 + a. The number of
-weights is a multiple of eight.
+is over (version, cell, line, weight), where the columns a ≤ b have the line b·(b + 1)/2 + a.
+The number of weights is a multiple of eight.
 """
 
 import numpy as np
@@ -17,28 +17,49 @@ from mixarray.kernels.estimation.cross_products import (
     fill_tile,
     tile_cells,
 )
-from mixarray.kernels.unsafe import load, multiply_add, pack, splat, store
+from mixarray.kernels.unsafe import (
+    lane_sum,
+    load,
+    multiply_add,
+    pack,
+    prefetch,
+    splat,
+    store,
+    value_at,
+)
 
 # So many rows of weights stay in the nearest cache.
 _RUN = 32
 
 
 @kernel
-def copy_weights(
-    out: np.ndarray, weights: np.ndarray, chosen: np.ndarray, weighted: np.ndarray
-) -> None:
-    """out[:, k] = weights[:, chosen[k]]. `weighted` marks the rows where one is not 0."""
-    for first in range(0, len(out), _RUN):
-        last = min(first + _RUN, len(out))
-        for k in range(len(chosen)):
-            column = np.uint64(chosen[k])
-            for row in range(np.uint64(first), np.uint64(last)):
-                out[row, k] = weights[row, column]
-        for row in range(first, last):
+def copy_weights(out: np.ndarray, addresses: np.ndarray, weighted: np.ndarray) -> bool:
+    """Copy the columns at `column_addresses`, and say whether all their values are finite.
+
+    `weighted` marks the rows where one is not 0.
+    """
+    lanes, flat = out.shape[1], out.reshape(-1)
+    zeros = check = pack((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    for first in range(0, len(out), 2 * TILE):
+        rows = range(first, min(first + 2 * TILE, len(out)))
+        for lane in range(0, lanes, LANES):
+            own = addresses[lane : lane + LANES]
+            for row in rows:
+                low = (_at(own, 0, row), _at(own, 1, row), _at(own, 2, row), _at(own, 3, row))
+                high = (_at(own, 4, row), _at(own, 5, row), _at(own, 6, row), _at(own, 7, row))
+                store(flat, row * lanes + lane, pack(low + high))
+                check = multiply_add(pack(low + high), zeros, check)
+        for row in rows:
             k = 0
-            while k < len(chosen) and out[row, k] == 0:
+            while k < lanes and out[row, k] == 0:
                 k += 1
-            weighted[row] = k < len(chosen)
+            weighted[row] = k < lanes
+    return lane_sum(check) == 0
+
+
+@inline
+def _at(addresses: np.ndarray, column: int, row: int) -> float:
+    return value_at(addresses[column, 0] + row * addresses[column, 1])
 
 
 @kernel
@@ -81,12 +102,14 @@ def sort_rows(
 @kernel
 def shift_rows(x: np.ndarray, cells: np.ndarray, shifts: np.ndarray, choose_shifts: bool) -> None:
     """Subtract each cell's shifts of the dense columns, which may be chosen as its first row."""
-    for row in range(len(x)):
-        is_first = choose_shifts and (row == 0 or cells[row] != cells[row - 1])
-        for a in range(1, shifts.shape[1]):
-            if is_first:
-                shifts[cells[row], a] = x[row, a]
-            x[row, a] -= shifts[np.uint64(cells[row]), a]
+    for version in range(len(x)):
+        for row in range(len(cells)):
+            cell = np.uint64(cells[row])
+            is_first = choose_shifts and (row == 0 or cells[row] != cells[row - 1])
+            for a in range(1, shifts.shape[2]):
+                if is_first:
+                    shifts[version, cell, a] = x[version, row, a]
+                x[version, row, a] -= shifts[version, cell, a]
 
 
 @inline
@@ -110,39 +133,48 @@ def add_pair_totals(
     x: np.ndarray,
     cells: np.ndarray,
     dense: int,
-    pairs: np.ndarray,
+    products: np.ndarray,
     weights: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """Add Σ x[a]·x[b]·weights[places] for the `pairs` a ≤ b of x's columns, sorted by b."""
-    lanes, groups = totals.shape[2], (x.shape[1] - dense) // 2
-    sums, flat_weights, stride = totals.reshape(-1), weights.reshape(-1), totals.shape[1] * lanes
-    whole = 0
-    while whole < len(pairs) and pairs[whole, 1] < dense:
+    """Add Σ x[a]·x[b]·weights[places] for the `products` (version, a, b), with a ≤ b, sorted by b.
+
+    x is over (version, row, column). A further version of the `totals` reads x's last.
+    """
+    (_, cell_count, lines, lanes), (versions, size, width) = totals.shape, x.shape
+    sums, flat_x, flat_weights = totals.reshape(-1), x.reshape(-1), weights.reshape(-1)
+    groups, whole = (width - dense) // 2, 0
+    while whole < len(products) and products[whole, 2] < dense:
         whole += 1
-    products, lines = np.zeros((_RUN, whole + 3)), np.zeros(whole + 3, np.int64)
+    left, right = np.empty(whole, np.uint64), np.empty(whole, np.uint64)
+    values, targets = np.zeros((_RUN, whole + 3)), np.zeros(whole + 3, np.int64)
     for k in range(whole):
-        lines[k] = _line(pairs[k, 0], pairs[k, 1]) * lanes
+        version, a, b = products[k, 0], products[k, 1], products[k, 2]
+        left[k] = min(version, versions - 1) * size * width + a
+        right[k] = min(version, versions - 1) * size * width + b
+        targets[k] = (version * cell_count * lines + _line(a, b)) * lanes
     starts, first = np.empty(_RUN, np.int64), 0
-    while first < len(x):
-        count = end_of_run(cells, first, min(first + _RUN, len(x))) - first
-        at = cells[first] * stride
+    while first < size:
+        count = end_of_run(cells, first, min(first + _RUN, size)) - first
+        at = cells[first] * lines * lanes
         for row in range(count):
-            starts[row], own = places[first + row] * lanes, np.uint64(first + row)
-            for k in range(whole):
-                products[row, k] = x[own, np.uint64(pairs[k, 0])] * x[own, np.uint64(pairs[k, 1])]
-            for k in range(whole, len(pairs)):
-                a, b = pairs[k, 0], pairs[k, 1]
-                line = _line(a if a < dense else int(x[own, a + groups]), int(x[own, b + groups]))
-                product = x[own, a] * x[own, b]
-                if product != 0:
-                    _add_multiple(
-                        sums, at + line * lanes, product, flat_weights, starts[row], lanes
-                    )
-        for k in range(0, whole, 4):
-            four = (at + lines[k], at + lines[k + 1], at + lines[k + 2], at + lines[k + 3])
+            starts[row], own = places[first + row] * lanes, np.uint64((first + row) * width)
             for lane in range(0, lanes, LANES):
-                add_four_lines(sums, four, products, k, flat_weights, starts, lane, (0, count))
+                prefetch(flat_weights, starts[row] + lane)
+            for k in range(whole):
+                values[row, k] = flat_x[own + left[k]] * flat_x[own + right[k]]
+            for k in range(whole, len(products)):
+                version, a, b = products[k, 0], products[k, 1], products[k, 2]
+                start = (min(version, versions - 1) * size + first + row) * width
+                value = flat_x[start + a] * flat_x[start + b]
+                if value != 0:
+                    a = a if a < dense else int(flat_x[start + a + groups])
+                    line = version * cell_count * lines + _line(a, int(flat_x[start + b + groups]))
+                    _add_multiple(sums, at + line * lanes, value, flat_weights, starts[row], lanes)
+        for k in range(0, whole, 4):
+            four = (at + targets[k], at + targets[k + 1], at + targets[k + 2], at + targets[k + 3])
+            for lane in range(0, lanes, LANES):
+                add_four_lines(sums, four, values, k, flat_weights, starts, lane, (0, count))
         first += count
 
 
@@ -150,7 +182,7 @@ def add_pair_totals(
 def write_states(
     state: np.ndarray, totals: np.ndarray, shifts: np.ndarray, chosen: np.ndarray
 ) -> None:
-    """From `totals` to the states of `cross_products`, over (cell, weight, ...)."""
+    """From one version's `totals` to the states of `cross_products`, over (cell, weight, ...)."""
     columns = state.shape[2] - 1
     for cell in range(len(state)):
         for k in range(len(chosen)):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import mixarray as mx
-from mixarray.estimation.regression.fitting import cell_tiles, model_fits
+from mixarray.estimation.regression.fitting import cell_tiles, regression_estimator
 from tests.estimation.small_survey import survey
 from tests.estimation.test_designs import DESIGNS
 
@@ -95,7 +95,7 @@ def test_cells_and_chunks_are_as_separate_fits(family, design, monkeypatch):
     found = mx.regress(data, "y ~ x + z", by="g", **options)
     alone = mx.regress(data.isel(implicate=2), "y ~ x + z", where="g == 1", **options)
     assert_allclose(found.covariance[2, 1], alone.covariance, rtol=1e-5, atol=1e-9)
-    monkeypatch.setattr(model_fits, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(regression_estimator, "_MOST_BYTES_LOADED", 0)
     monkeypatch.setattr(cell_tiles, "_BATCH_VALUES", 2**12)
     chunked = mx.regress(data.chunk(unit=500, implicate=2), "y ~ x + z", by="g", **options)
     xr.testing.assert_allclose(chunked.compute(), found)

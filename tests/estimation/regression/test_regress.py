@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import mixarray as mx
 from mixarray import Flag
-from mixarray.estimation.regression.fitting import fisher_scoring as scoring
 from mixarray.estimation.regression.fitting import normal_equations as products
+from mixarray.estimation.regression.fitting import step_control as scoring
 
 PEERS = {
     "logit": sm.families.Binomial(),

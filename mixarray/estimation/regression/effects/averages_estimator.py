@@ -29,7 +29,8 @@ from mixarray.estimation.regression.fitting.cell_tiles import (
     weight_sets,
 )
 from mixarray.estimation.regression.fitting.level_likelihoods import MultinomialLogit
-from mixarray.estimation.regression.fitting.model_fits import (
+from mixarray.estimation.regression.fitting.normal_equations import Arrays
+from mixarray.estimation.regression.fitting.regression_estimator import (
     ModelFit,
     as_fitted,
     changes_variable,
@@ -37,7 +38,6 @@ from mixarray.estimation.regression.fitting.model_fits import (
     fit_model,
     table_of,
 )
-from mixarray.estimation.regression.fitting.normal_equations import Arrays
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
 from mixarray.estimation.sample.levels import Coding
 from mixarray.estimation.sample.sample import Observations, Sample

@@ -1,5 +1,6 @@
 """A linear regression with fixed effects, as one of residuals on them (Frisch and Waugh 1933)."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mixarray.core.errors import MixarrayError, warn
-from mixarray.core.flags import Flag, flag_where
+from mixarray.core.flags import FLAG_DTYPE, Flag, flag_where
 from mixarray.estimation.regression.families import GAUSSIAN
 from mixarray.estimation.regression.fitting.absorbed_factors import AbsorbedFactors
 from mixarray.estimation.regression.fitting.cell_tiles import (
@@ -19,7 +20,8 @@ from mixarray.estimation.regression.fitting.cell_tiles import (
     model_columns,
     weight_sets,
 )
-from mixarray.estimation.regression.fitting.model_fits import (
+from mixarray.estimation.regression.fitting.normal_equations import CrossProducts
+from mixarray.estimation.regression.fitting.regression_estimator import (
     as_fitted,
     changes_variable,
     covariance_source,
@@ -27,9 +29,14 @@ from mixarray.estimation.regression.fitting.model_fits import (
     loaded,
     table_of,
 )
-from mixarray.estimation.regression.fitting.normal_equations import CrossProducts
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
-from mixarray.estimation.regression.fitting.solutions import Fit, judged, solve
+from mixarray.estimation.regression.fitting.solutions import (
+    Fit,
+    judged,
+    roots_of,
+    solve,
+    usable_changes,
+)
 from mixarray.estimation.regression.formula.factor_code import FactorCode
 from mixarray.estimation.regression.formula.model_matrix import (
     ModelMatrix,
@@ -41,7 +48,6 @@ from mixarray.estimation.sample.sample import Observations, Sample
 from mixarray.estimation.variance.estimator import Estimator, Fitted, Traits
 from mixarray.execution.blocks import Block, internal_name, parts_of
 from mixarray.execution.progress import progress
-from mixarray.kernels.linalg.least_squares import write_roots
 
 # The share of the rows that effects outside the clusters may use up without a warning.
 _MOST_USED_UP = 0.1
@@ -103,10 +109,8 @@ class AbsorbedEstimator(Estimator):
         groups = list(self._residuals(Observations(bare.plan, block)))
         rank, failed = (np.empty((len(block.versions), bare.cells.count), t) for t in (int, bool))
         for group in groups:
-            rank[group.versions], failed[group.versions] = (
-                group.factors.rank(group.weights),
-                group.failed,
-            )
+            rank[group.versions] = group.factors.rank(group.weights)
+            failed[group.versions] = group.failed
         residuals = {
             name: _as_variable(block, groups, at) for at, name in enumerate(regression.matrix.names)
         }
@@ -167,21 +171,22 @@ class AbsorbedEstimator(Estimator):
             for each in parts_of(block, sample.plan.replicates.most_rows)
         )
         weights = np.concatenate([weight_sets(each, True) for each in parts], 1)
-        changes = np.empty((*full.n.shape, count, self.regression.count))
+        shape = (*full.n.shape, count, self.regression.count)
+        coefficients, flag, defined = (np.empty(shape, t) for t in (float, FLAG_DTYPE, bool))
         with progress("Refitting", count * len(block.versions)) as advance:
             for group in groups:
-                for versions in (
-                    [group.versions] if len(weights) == 1 else np.c_[group.versions].tolist()
-                ):
+                together = [group.versions] if len(weights) == 1 else [[v] for v in group.versions]
+                for versions, at in itertools.product(together, range(count)):
                     places = group.places[np.searchsorted(group.versions, versions)]
-                    for at in range(count):
-                        w = np.array(weights[versions[0] % len(weights), group.rows, at])
-                        fit = self._refit(group, places, w, full.n[versions])
-                        usable = fit.defined & (fit.flag & ~full.flag[versions] == 0)
-                        change = fit.solution.coefficients - full.solution.coefficients[versions]
-                        changes[versions, :, at] = np.where(usable, change, np.nan)
-                        advance(len(versions))
-        return changes
+                    w = np.array(weights[versions[0] % len(weights), group.rows, at])
+                    fit, own = (
+                        self._refit(group, places, w, full.n[versions]),
+                        np.s_[versions, :, at],
+                    )
+                    coefficients[own], flag[own] = fit.solution.coefficients, fit.flag
+                    defined[own] = fit.defined
+                    advance(len(versions))
+        return usable_changes(full, coefficients, flag, defined)
 
     @np.errstate(all="ignore")
     def _refit(
@@ -190,21 +195,14 @@ class AbsorbedEstimator(Estimator):
         needed, places = np.unique(places, return_inverse=True)
         z, width = group.z[needed], self.regression.matrix.width
         failed = group.factors.remove(z, weights)
-        # As `write_roots` takes it. The constant, which no coefficient uses, stands apart.
-        state = np.zeros((*n.shape, width + 1, width))
-        state[..., 1, 0] = 1
+        # The constant, which no coefficient uses, stands apart.
+        products = np.zeros((*n.shape, width, width))
+        products[..., 0, 0] = 1
         for version, own in enumerate(places.reshape(len(n), -1)):
             for a, b in zip(*np.triu_indices(len(own)), strict=True):
-                state[version, :, a + 2, b + 1] = group.factors.cell_products(
-                    z[own[a]], z[own[b]], weights
-                )
-        roots = np.empty((*n.shape, width, width))
-        write_roots(
-            roots.reshape(-1, width, width),
-            state.reshape(-1, width + 1, width),
-            np.arange(width),
-            True,
-        )
+                pair = z[own[a]], z[own[b]]
+                products[version, :, a + 1, b + 1] = group.factors.cell_products(*pair, weights)
+        roots = roots_of(products, indefinite=True)
         return _unless(failed, judged(solve(roots, self.regression.model, invert=False), n))
 
 

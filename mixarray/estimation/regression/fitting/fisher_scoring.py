@@ -1,13 +1,12 @@
 """Generalized linear models by Fisher scoring: a pass over the data takes a step in every cell."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from mixarray.core.flags import FLAG_DTYPE, Flag, flag_where
 from mixarray.estimation.regression.families import Family
 from mixarray.estimation.regression.fitting.matrix_rows import MatrixRows
 from mixarray.estimation.regression.fitting.normal_equations import (
@@ -15,22 +14,38 @@ from mixarray.estimation.regression.fitting.normal_equations import (
     CrossProducts,
     ProductSums,
 )
-from mixarray.estimation.regression.fitting.solutions import Fit, centres_of, judged, solve
+from mixarray.estimation.regression.fitting.replicate_equations import (
+    ReplicateProducts,
+    SortedRows,
+    without_indefinite,
+)
+from mixarray.estimation.regression.fitting.solutions import centres_of
+from mixarray.estimation.regression.fitting.step_control import (
+    FAR_FROM_ZERO,
+    Ascent,
+    Maximum,
+    StepScale,
+    replicate_changes,
+    step_outputs,
+    steps,
+)
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix, ModelTerms
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.execution.blocks import BLOCK_VALUES
 from mixarray.execution.graphs import Outputs
-from mixarray.execution.progress import progress
-from mixarray.kernels.estimation.cross_products import COUNT, LIKELIHOOD, WEIGHT, to_working
-from mixarray.kernels.linalg.least_squares import DROPPED
+from mixarray.execution.threads import spans
+from mixarray.kernels.estimation import replicate_products
+from mixarray.kernels.estimation.cross_products import (
+    COUNT,
+    LEAST_INFORMATION,
+    LIKELIHOOD,
+    WEIGHT,
+    to_working,
+)
+from mixarray.kernels.unsafe import aligned_zeros
 
-MOST_PASSES = 60
-# A squared step, in standard errors, that is negligible.
-_CONVERGED = 1e-14
-# Under separation the likelihood levels off while the linear predictor keeps moving.
-_LEVEL, _MOVING = 1e-10, 1e-6
-# A variance that has grown so much since the first step belongs to a separated term.
-_EXPLODED = 1e4
+# Observations times sets of weights, in a tile that stays in the cache.
+_TILE_VALUES = 2**15
 
 
 class Guess(NamedTuple):
@@ -40,32 +55,6 @@ class Guess(NamedTuple):
     coefficients: np.ndarray
     centres: np.ndarray | None
     """Shifts for the matrix's columns. None starts from the responses, not the coefficients."""
-
-
-def step_outputs(sets: int, model: ModelTerms) -> Outputs:
-    by_coefficient = {
-        "change": float,
-        "variance": float,
-        "status": np.int8,
-        "flag": FLAG_DTYPE,
-        "defined": bool,
-    }
-    outputs = {name: ((sets, len(model.labels)), kind) for name, kind in by_coefficient.items()}
-    return {**outputs, "gain": ((sets,), float), "likelihood": ((sets,), float)}
-
-
-def steps(roots: np.ndarray, model: ModelTerms, n: np.ndarray, likelihood: np.ndarray) -> Arrays:
-    """The `step_outputs`. The gain is the step's squared length in the information."""
-    solution, _, flag, defined = judged(solve(roots, model), n[..., None])
-    return {
-        "change": solution.coefficients,
-        "variance": solution.inverse_diagonal,
-        "status": solution.status,
-        "flag": flag,
-        "defined": defined,
-        "gain": np.where(np.isnan(solution.residual), np.nan, solution.fitted),
-        "likelihood": likelihood,
-    }
 
 
 class ScoringPass(CrossProducts):
@@ -103,10 +92,9 @@ class ScoringPass(CrossProducts):
             to_working(terms, cells, values[2], sums.tallies)
             response = terms[1].reshape(block.shape)
             if centres is None:
-                response *= not self.family.is_bounded
-                response += values[1].reshape(block.shape) - (
-                    0 if rows.offset is None else rows.offset
-                )
+                # Fit the starting η, plus a step from there unless that could overshoot.
+                start = values[1].reshape(block.shape) - (0 if rows.offset is None else rows.offset)
+                response = start if self.family.is_bounded else start + response
         rows.use_response(response)
         used = block.rows(cells.reshape(block.shape), np.int32)
         weights = block.rows(terms[0].reshape(block.shape), np.float64)
@@ -119,93 +107,89 @@ class ScoringPass(CrossProducts):
         return super().from_roots(roots, sums) | found | {"weight": sums.tallies[..., WEIGHT]}
 
 
-class StepScale(NamedTuple):
-    """What the steps of a cell are measured by, over (version, cell, ...)."""
+class ReplicatePass(ReplicateProducts):
+    """A step of Fisher scoring under each set of weights.
 
-    root: np.ndarray
-    """Of the first information, which separation has not yet made small."""
-    weight: np.ndarray
-    """The mean weight."""
-    information: np.ndarray
-    """The mean working weight."""
-
-
-class Ascent:
-    """The state of many fits between passes, over (version, cell, set of weights, ...).
-
-    A fit ends when its last step was negligible or, if the `order` of convergence is given, when
-    its next one will be.
+    A Guess with one set of coefficients serves them all, and then the family is evaluated once.
     """
 
-    def __init__(self, start: np.ndarray, first: Arrays, scale: StepScale, order: int = 0) -> None:
-        self.first, self.scale, self.order = first, scale, order
-        self.latest = {name: first[name].copy() for name in ("variance", "status", "gain")}
-        self.active = np.asarray(first["defined"].any(-1))
-        self.accepted, self.trial = start.copy(), start + first["change"]
-        self.likelihood = np.where(self.active, -np.inf, first["likelihood"])
-        self.movement = np.full(self.active.shape, np.inf)
-        self.separated = np.zeros(self.active.shape, bool)
+    def __init__(
+        self, plan: SamplePlan, matrix: ModelMatrix, model: ModelTerms, family: Family, guess: Guess
+    ) -> None:
+        super().__init__(plan, matrix)
+        self.model, self.family, self.guess = model, family, guess
+        # The response is set to 1, so its pairs take the scores, and its square the likelihood.
+        responses = (self.pairs == self.layout.dense - 1).sum(1)
+        self.products = [np.insert(self.pairs[responses == k], 0, 0, axis=1) for k in range(3)]
 
-    def run(self, advance: Callable[[], object]) -> np.ndarray:
-        """Call `advance` until no fit is active, and give the flags of those that failed."""
-        with progress("Fitting") as report, np.errstate(all="ignore"):
-            for _ in range(MOST_PASSES - 1):
-                if self.active.any():
-                    advance()
-                    report()
-        first, latest = self.first, self.latest
-        # Weights that vanish can also take a column's rank away before the search ends.
-        lost = (latest["status"] != first["status"]) & (first["status"] != DROPPED)
-        exploded = lost | (latest["variance"] > _EXPLODED * first["variance"])
-        separated = (self.separated | lost.any(-1))[..., None] & exploded
-        unfinished = self.active[..., None]
-        return flag_where(separated, Flag.SEPARATION) | flag_where(unfinished, Flag.NOT_CONVERGED)
+    @property
+    def outputs(self) -> Outputs:
+        return step_outputs(self.weight_sets, self.model)
 
-    def take(self, found: Arrays) -> np.ndarray:
-        """Step on from each trial that was no worse, and halve the others. Gives the former."""
-        unit, gain = self.scale.weight[..., None], found["gain"]
-        slack = 1e-9 * (abs(self.likelihood) + unit)
-        better = self.active & (found["likelihood"] >= self.likelihood - slack) & ~np.isnan(gain)
-        worse = self.active & ~better
-        self.trial[worse] = (self.trial[worse] + self.accepted[worse]) / 2
-
-        movement = ((found["change"] @ self.scale.root.swapaxes(-1, -2)) ** 2).sum(-1)
-        moving = movement > _MOVING * unit
-        negligible = _CONVERGED * (unit + self.scale.information[..., None])
-        converged = ~moving & (gain < negligible)
-        if self.order:
-            rate = gain / self.latest["gain"]
-            converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
-        separated = moving & (gain < _LEVEL * unit) & (movement > self.movement / 4)
-
-        for name, kept in self.latest.items():
-            kept[better] = found[name][better]
-        self.accepted[better], self.likelihood[better] = (
-            self.trial[better],
-            found["likelihood"][better],
+    def add(self, sums: ProductSums, observations: Observations, codes: np.ndarray) -> None:
+        block, layout, response = observations.block, self.layout, self.layout.dense - 1
+        active, start, centres = (
+            np.asarray(a)[np.ix_(block.versions, sums.cells)] for a in self.guess
         )
-        self.trial[better] += found["change"][better]
-        self.movement[better], self.separated[better] = movement[better], separated[better]
-        self.active &= ~(better & (converged | separated))
-        return better
+        if not active.any():
+            return
+        rows = MatrixRows(layout, observations, codes, less_offset=False)
+        shifts = centres[:, :, 0, layout.order[: layout.dense]]
+        shifts[..., [0, response]] = 0
+        start, is_shared = layout.spread(start, self.model.positions), start.shape[2] == 1
+        if is_shared:
+            values = rows.predict(start[:, :, 0], active.any(2), observations.weight_rows)[1]
+            values[2] = 1
+            information, score, _ = self.family.evaluate(values)
+        offsets = np.broadcast_to(0.0 if rows.offset is None else rows.offset, block.shape)
+        for own in self.sorted_rows(sums, rows, active.any(1)):
+            own_shifts, at = shifts[own.versions], np.ix_(own.versions, own.places)
+            replicate_products.shift_rows(own.x, own.cells, own_shifts, False)
+            if is_shared:
+                # Least squares on rows that are scaled by the root of their information.
+                root = np.sqrt(np.maximum(information[at], LEAST_INFORMATION))
+                own.x[..., : layout.dense + len(layout.groups)] *= root[..., None]
+                own.x[..., response] = score[at] / root
+                self.add_products(sums, own, own_shifts, np.zeros(len(self.pairs), bool))
+                continue
+            known = np.stack([own.x[..., response], offsets.reshape(len(start), -1)[at]], -1)
+            own.x[..., response] = 1
+            totals = self._totals(own, start[own.versions][:, :, own.chosen], own_shifts, known)
+            self.write_totals(sums, own, totals, own_shifts)
 
-    def changes(self, failed: np.ndarray, full: Fit) -> np.ndarray:
-        """From the `full` fit; NaN where a coefficient is undefined or flagged only here."""
-        first = self.first
-        usable = (first["defined"] | ~full.defined[:, :, None]) & (failed == 0)
-        usable &= first["flag"] & ~full.flag[:, :, None] == 0
-        return np.where(usable, self.trial - full.solution.coefficients[:, :, None], np.nan)
+    def _totals(
+        self, own: SortedRows, start: np.ndarray, shifts: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """Under coefficients that differ by set. `known` has each row's response and offset."""
+        (versions, cells, sets, width), dense, lanes = (
+            start.shape,
+            self.layout.dense,
+            own.weights.shape[1],
+        )
+        coefficients = np.zeros((versions, cells, width, lanes))
+        coefficients[..., :sets] = start.swapaxes(2, 3)
+        coefficients[:, :, 0] += np.einsum("vca,vcas->vcs", shifts, coefficients[:, :, :dense])
+        totals, most = self.zero_totals(versions, cells, own), max(_TILE_VALUES // lanes, 1)
+        room, in_order = aligned_zeros(6 * most * lanes), np.arange(most)
+        for tile, at in product(spans(len(own.cells), most), range(versions)):
+            x, rows = own.x[at, tile], (own.cells[tile], dense)
+            values, terms = room[: 6 * len(x) * lanes].reshape(2, 3, -1, lanes)
+            replicate_products.spread_predictors(
+                values, x, *rows, coefficients[at], known[at, tile], own.weights, own.places[tile]
+            )
+            self.family.evaluate(values, terms)
+            for products, term in zip(self.products, terms, strict=True):
+                replicate_products.add_pair_totals(
+                    totals[at : at + 1], x[None], *rows, products, term, in_order
+                )
+        return totals
 
-
-class Maximum(NamedTuple):
-    """Arrays over (version, cell, ...)."""
-
-    fit: Fit
-    likelihood: np.ndarray
-    root: np.ndarray
-    scale: StepScale
-    start: np.ndarray
-    """Where a refit should begin: at the maximum or, if there is none, at the first step."""
+    def from_roots(self, roots: np.ndarray, sums: ProductSums) -> Arrays:
+        response = self.layout.dense - 1
+        roots = roots if 0 in self.model.positions else without_indefinite(roots)
+        return steps(
+            roots, self.model, sums.tallies[..., COUNT], sums.state[..., response + 1, response]
+        )
 
 
 @dataclass(frozen=True)
@@ -238,17 +222,28 @@ class Scoring:
         scale = StepScale(
             root[..., self.model.positions], first["weight"] / n, root[..., 0, 0] ** 2 / n
         )
-        ascent = Ascent(start, first, scale)
+        ascent = Ascent(start, first | {"root": root[:, :, None]}, scale)
 
-        def advance() -> None:
-            found = self._pass(Guess(ascent.active, ascent.trial, centres_of(root)[:, :, None]))
-            better = ascent.take(found)[..., 0]
-            root[better] = found["root"][better]
-            scale.information[better] = (root[..., 0, 0] ** 2 / n)[better]
+        def step(active: np.ndarray, trial: np.ndarray) -> Arrays:
+            latest = ascent.latest["root"]
+            found = self._pass(Guess(active, trial, centres_of(latest)))
+            scale.information[...] = latest[:, :, 0, 0, 0] ** 2 / n
+            return found | {"root": found["root"][:, :, None]}
 
-        failed = ascent.run(advance)[:, :, 0]
-        solution = solve(root, self.model)._replace(coefficients=ascent.trial[:, :, 0])
-        flag, defined = first["flag"][:, :, 0] | failed, first["defined"][:, :, 0] & (failed == 0)
-        fit = Fit(solution, first["n"], flag, defined)
-        start = np.where(failed[:, :, None].any(-1, keepdims=True), first["change"], ascent.trial)
-        return Maximum(fit, ascent.likelihood[..., 0], root, scale, start)
+        return ascent.maximum(ascent.run(step), self.model, first["n"], first["change"])
+
+    def refit(self, sample: Sample, full: Maximum) -> np.ndarray:
+        """The `replicate_changes` under the replicate weights of `sample`."""
+        # Only a column far from 0 needs a shift. Under separation an indicator's rows lose their
+        # weight, and a shift would swamp what is left of it.
+        spreads = np.sqrt((full.root[..., 1:, :] ** 2).sum(-2))
+        is_far = abs(full.root[..., 0, :]) >= FAR_FROM_ZERO * spreads
+        centres = np.where(is_far, centres_of(full.root), 0)[:, :, None]
+
+        def step(active: np.ndarray, trial: np.ndarray) -> Arrays:
+            guess = Guess(active, trial, centres)
+            reduction = ReplicatePass(sample.plan, self.matrix, self.model, self.family, guess)
+            return reduction.computed(sample)
+
+        order = 2 if self.family.canonical else 1
+        return replicate_changes(full, step, len(sample.plan.replicates or ()), order)

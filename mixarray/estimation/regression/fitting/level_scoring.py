@@ -8,20 +8,25 @@ import numpy as np
 
 from mixarray.core.flags import Flag, flag_where
 from mixarray.estimation.regression.fitting.cell_tiles import ModelTiles, TilePasses, TileReader
-from mixarray.estimation.regression.fitting.fisher_scoring import Ascent, Maximum, StepScale, steps
 from mixarray.estimation.regression.fitting.level_likelihoods import (
     LevelLikelihood,
     MultinomialLogit,
     RowTerms,
 )
 from mixarray.estimation.regression.fitting.normal_equations import Arrays
-from mixarray.estimation.regression.fitting.replicate_fits import FAR
-from mixarray.estimation.regression.fitting.solutions import Fit, solve, times
+from mixarray.estimation.regression.fitting.solutions import Fit, roots_of, times
+from mixarray.estimation.regression.fitting.step_control import (
+    FAR_FROM_ZERO,
+    Ascent,
+    Maximum,
+    StepScale,
+    replicate_changes,
+    steps,
+)
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation.tile_moments import add_moments
-from mixarray.kernels.linalg.least_squares import write_roots
 
 _MOST_NARROW = 32
 
@@ -58,7 +63,11 @@ class LevelScoring:
         n, weights, sums, squares = np.split(totals, np.cumsum([1, count, len(columns)]), -1)
         with np.errstate(all="ignore"):
             means, squares = (a.sum(2) / weights.sum((2, 3))[..., None] for a in (sums, squares))
-            far = (means**2 > FAR**2 * (squares - means**2)) & (columns != 0) & (columns[0] == 0)
+            far = (
+                (means**2 > FAR_FROM_ZERO**2 * (squares - means**2))
+                & (columns != 0)
+                & (columns[0] == 0)
+            )
         return _Margins(n[..., 0, 0].astype(np.int64), weights, np.where(far, means, 0))
 
     @cached_property
@@ -76,6 +85,7 @@ class LevelScoring:
     def _pass(self, active: np.ndarray, coefficients: np.ndarray) -> Arrays:
         """The `step_outputs`, and the `root` of the information with the score as a last column."""
         levels, (n, weights, centres) = self.levels, self._margins
+        coefficients = np.broadcast_to(coefficients, (*active.shape, coefficients.shape[-1]))
         centred = levels.by_predictor(times(self._shift[:, :, None], coefficients))
         sums = partial(_step_sums, levels, active, centred, weights != 0, centres)
         width, count = len(levels.columns.labels), len(levels.model.labels)
@@ -85,21 +95,19 @@ class LevelScoring:
         lead, signs = totals.shape[:3], levels.signs[:-1]
         moments = moments.reshape(*lead, -1, width, width) * np.outer(signs, signs)
 
-        # Laid out as `write_roots` takes it: a row of shifts, and then the upper triangle.
-        state = np.zeros((*lead, count + 2, count + 1))
-        state[..., 1:-1, -1], information = score @ levels.spread, state[..., 1:-1, :-1]
+        # The information, with the score as a last column.
+        products = np.zeros((*lead, count + 1, count + 1))
+        products[..., :-1, -1], information = score @ levels.spread, products[..., :-1, :-1]
         for at, (a, b) in enumerate(levels.pairs):
             information[..., levels.places[a, :, None], levels.places[b]] += moments[..., at, :, :]
         if more := levels.level_terms(centred[..., 0], weights != 0):
             cuts = levels.predictors
             likelihood += (weights * more.likelihood).sum(-1, keepdims=True)
-            state[..., 1 : cuts + 1, -1] += np.einsum("...k,...ka->...a", weights, more.score)
+            products[..., :cuts, -1] += np.einsum("...k,...ka->...a", weights, more.score)
             information[..., :cuts, :cuts] += np.einsum(
                 "...k,...kab->...ab", weights, more.information
             )
-        roots = np.empty((*lead, count + 1, count + 1))
-        flat = (each.reshape(-1, *each.shape[3:]) for each in (roots, state))
-        write_roots(*flat, np.arange(count + 1), self.of_replicates)
+        roots = roots_of(products, indefinite=self.of_replicates)
         roots[..., :-1] = roots[..., :-1] @ self._shift[:, :, None]
         found = steps(roots, levels.model, n, likelihood[..., 0])
         if isinstance(levels, MultinomialLogit):
@@ -107,7 +115,7 @@ class LevelScoring:
             lost = (weights[..., :1] == 0) & (n > 0)[..., None, None]
             found["flag"] = found["flag"] | flag_where(lost, Flag.COLLINEAR)
             found["defined"] = found["defined"] & ~lost
-        return found | {"root": roots}
+        return found if self.of_replicates else found | {"root": roots}
 
     def likelihood(self, coefficients: np.ndarray) -> np.ndarray:
         everywhere = np.ones((*coefficients.shape[:2], 1), bool)
@@ -120,35 +128,16 @@ class LevelScoring:
             with np.errstate(all="ignore"):
                 start[..., levels.places[:, 0]] = levels.intercepts(weights)
         first = self._pass(n[..., None] > 0, start)
-        root, weight = first["root"][:, :, 0].copy(), weights.sum((2, 3)) / np.maximum(n, 1)
-        scale = StepScale(root[..., :-1].copy(), weight, weight)
+        weight = weights.sum((2, 3)) / np.maximum(n, 1)
+        scale = StepScale(first["root"][:, :, 0, :, :-1], weight, weight)
         ascent = Ascent(start, first, scale, order=1)
         ascent.likelihood = first["likelihood"].copy()
-
-        def advance() -> None:
-            found = self._pass(ascent.active, ascent.trial)
-            better = ascent.take(found)[..., 0]
-            root[better] = found["root"][better, 0]
-
-        failed = ascent.run(advance)[:, :, 0]
-        solution = solve(root, levels.model)._replace(coefficients=ascent.trial[:, :, 0])
-        flag, defined = first["flag"][:, :, 0] | failed, first["defined"][:, :, 0] & (failed == 0)
-        start = np.where(failed[:, :, None].any(-1, keepdims=True), start, ascent.trial)
-        return Maximum(
-            Fit(solution, n, flag, defined), ascent.likelihood[..., 0], root, scale, start
-        )
+        return ascent.maximum(ascent.run(self._pass), levels.model, n, start)
 
     def refit(self, sample: Sample, full: Maximum) -> np.ndarray:
-        """As `refits.refit`, under the replicate weights of `sample`."""
+        """The `replicate_changes` under the replicate weights of `sample`."""
         again = replace(self, sample=sample, of_replicates=True)
-        shape = again._margins.weights.shape[:3]
-        wanted = np.broadcast_to(full.fit.defined.any(-1, keepdims=True), shape)
-        start = np.broadcast_to(full.start, (*shape, full.start.shape[-1]))
-        first = again._pass(wanted, start)
-        first["defined"] &= wanted[..., None]
-        ascent = Ascent(start, first, full.scale, order=2)
-        failed = ascent.run(lambda: ascent.take(again._pass(ascent.active, ascent.trial)))
-        return ascent.changes(failed, full.fit)
+        return replicate_changes(full, again._pass, len(sample.plan.replicates or ()), order=2)
 
     def for_influences(self, fit: Fit) -> Arrays:
         """What `level_scores` reads, and the matrix that turns its scores into influences."""

@@ -18,7 +18,7 @@ from mixarray.estimation.regression.fitting.normal_equations import (
     CrossProducts,
     ProductSums,
 )
-from mixarray.estimation.regression.fitting.replicate_fits import (
+from mixarray.estimation.regression.fitting.replicate_equations import (
     ReplicateProducts,
     without_indefinite,
 )
@@ -85,21 +85,31 @@ class RegressionModel:
         return {**always, **{"none": {}, "model": model, "design": design}[source]}
 
     @np.errstate(all="ignore")
+    def _r_squared(self, fit: Fit, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The total sum of squares, and the share of it that is explained."""
+        total = (root[..., int(self.has_intercept) :, -1] ** 2).sum(-1)
+        return total, np.maximum(1 - fit.solution.residual / total, 0)
+
+    def estimates(self, fit: Fit, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each estimand's value, its flags and whether it is defined. A dropped column has 0."""
+        if not self.r_squared:
+            return fit.solution.coefficients, fit.flag, fit.defined
+        total, share = self._r_squared(fit, root)
+        flag = np.bitwise_and.reduce(fit.flag, -1)
+        flag |= flag_where((fit.n > 0) & ~(total > 0), Flag.NOT_FINITE)
+        return (
+            _appended(fit.solution.coefficients, share),
+            _appended(fit.flag, flag),
+            _appended(fit.defined, (fit.n > 0) & (flag == 0)),
+        )
+
+    @np.errstate(all="ignore")
     def arrays(
         self, fit: Fit, root: np.ndarray, source: CovarianceSource, absorbed: np.ndarray | int = 0
     ) -> Arrays:
         """The `outputs` of a fit, whose last pass gave the `root`, beside `absorbed` effects."""
-        solution, flag, defined = fit.solution, fit.flag, fit.defined
-        estimate, spare = solution.coefficients, fit.n - solution.rank - absorbed
-        total = share = np.zeros(spare.shape)
-        if self.r_squared:
-            total = (root[..., int(self.has_intercept) :, -1] ** 2).sum(-1)
-            share = np.maximum(1 - solution.residual / total, 0)
-            own = np.bitwise_and.reduce(flag, -1) | flag_where(
-                (fit.n > 0) & ~(total > 0), Flag.NOT_FINITE
-            )
-            estimate, flag = _appended(estimate, share), _appended(flag, own)
-            defined = _appended(defined, (fit.n > 0) & (own == 0))
+        solution, (estimate, flag, defined) = fit.solution, self.estimates(fit, root)
+        spare = fit.n - solution.rank - absorbed
         out = {"estimate": np.where(defined, estimate, np.nan), "flag": flag}
         out["n"] = np.broadcast_to(fit.n[..., None], flag.shape)
         if source == "none":
@@ -110,36 +120,34 @@ class RegressionModel:
         out["flag"], defined = flag | flag_where(few, Flag.TOO_FEW), defined & ~few
         if source == "design":
             # A model of levels has scores of its own, from `LevelScoring`.
-            more = {} if self.levels else self._for_influences(fit, root, total, share)
+            more = {} if self.levels else self._for_influences(fit, root)
             return out | {"has_variance": defined} | more
         covariance = solution.inverse
         if self.family.has_dispersion:
             covariance *= (solution.residual / spare)[..., None, None]
         if self.r_squared:
-            covariance = self._with_r_squared(covariance, fit, root, total, share)
+            covariance = self._with_r_squared(covariance, fit, root)
         if not defined.all():
             covariance = np.where(defined[..., :, None] & defined[..., None, :], covariance, np.nan)
         out["df_complete"] = np.broadcast_to(np.maximum(spare, 0.0)[..., None], flag.shape)
         return out | {"covariance": covariance, "variance": np.diagonal(covariance, 0, -2, -1)}
 
-    def _with_r_squared(
-        self, inner: np.ndarray, fit: Fit, root: np.ndarray, total: np.ndarray, share: np.ndarray
-    ) -> np.ndarray:
+    def _with_r_squared(self, inner: np.ndarray, fit: Fit, root: np.ndarray) -> np.ndarray:
         """Fisher's z of R has the variance 1/(n − 3). R² moves with the fitted sum of squares."""
+        total, share = self._r_squared(fit, root)
         rows = root[..., int(self.has_intercept) :, self.model.positions]
         slope = times(rows.swapaxes(-1, -2), times(rows, fit.solution.coefficients))
         across = times(inner, slope) * (2 * (1 - share) / total)[..., None]
         own = 4 * share * (1 - share) ** 2 / (fit.n - 3)
         return np.concatenate([_appended(inner, across), _appended(across, own)[..., None, :]], -2)
 
-    def _for_influences(
-        self, fit: Fit, root: np.ndarray, total: np.ndarray, share: np.ndarray
-    ) -> Arrays:
+    def _for_influences(self, fit: Fit, root: np.ndarray) -> Arrays:
         """What `scores` reads, and the matrix that turns scores into influences (Binder 1983).
 
         That is H⁻¹, with the centres added back. Scores of centred columns keep their digits.
         """
         layout, at, inverse_root = self.layout, self.model.positions, fit.solution.inverse_root
+        total, share = self._r_squared(fit, root)
         centres = centres_of(root) * (layout.places < layout.dense)
         bread = np.zeros((*fit.n.shape, self.count, self.matrix.width - 1 + self.r_squared))
         bread[..., : len(at), at] = fit.solution.inverse
@@ -211,7 +219,7 @@ class LeastSquares(CrossProducts):
 
 
 class ReplicateLeastSquares(ReplicateProducts):
-    """Its estimates and flags under each set of weights, over (estimand, set)."""
+    """Its `RegressionModel.estimates` under each set of weights, over (estimand, set)."""
 
     def __init__(self, plan: SamplePlan, regression: RegressionModel) -> None:
         super().__init__(plan, regression.matrix)
@@ -220,27 +228,15 @@ class ReplicateLeastSquares(ReplicateProducts):
     @property
     def outputs(self) -> Outputs:
         shape = (self.regression.count, self.weight_sets)
-        return {"estimate": (shape, float), "flag": (shape, FLAG_DTYPE)}
+        return {"estimate": (shape, float), "flag": (shape, FLAG_DTYPE), "defined": (shape, bool)}
 
     def from_roots(self, roots: np.ndarray, sums: ProductSums) -> Arrays:
         regression = self.regression
         if regression.r_squared or not regression.has_intercept:
             roots = without_indefinite(roots)
         n = np.broadcast_to(sums.tallies[..., COUNT, None], roots.shape[:3])
-        fit = judged(solve(roots, regression.model, invert=False), n)
-        found = regression.arrays(fit, roots, "none")
-        return {name: found[name].swapaxes(-1, -2) for name in self.outputs}
-
-
-class ReplicateCoefficients(ReplicateLeastSquares):
-    """With 0 for a column that is dropped, so that the coefficients still give predictions."""
-
-    def from_roots(self, roots: np.ndarray, sums: ProductSums) -> Arrays:
-        roots = roots if self.regression.has_intercept else without_indefinite(roots)
-        n = np.broadcast_to(sums.tallies[..., COUNT, None], roots.shape[:3])
-        fit = judged(solve(roots, self.regression.model, invert=False), n)
-        found = {"estimate": fit.solution.coefficients, "flag": fit.flag}
-        return {name: each.swapaxes(-1, -2) for name, each in found.items()}
+        found = regression.estimates(judged(solve(roots, regression.model, invert=False), n), roots)
+        return {name: a.swapaxes(-1, -2) for name, a in zip(self.outputs, found, strict=True)}
 
 
 def _appended(array: np.ndarray, last: np.ndarray) -> np.ndarray:

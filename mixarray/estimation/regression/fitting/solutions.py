@@ -8,7 +8,7 @@ import numpy as np
 from mixarray.core.flags import Flag, flag_where
 from mixarray.estimation.regression.formula.model_matrix import ModelTerms
 from mixarray.kernels.compile import read_only
-from mixarray.kernels.linalg.least_squares import DROPPED, RECODED, solve_roots
+from mixarray.kernels.linalg.least_squares import DROPPED, RECODED, solve_roots, write_roots
 
 
 class Solution(NamedTuple):
@@ -52,6 +52,16 @@ class Fit(NamedTuple):
         return Fit(Solution(*solution), *rest)
 
 
+def roots_of(products: np.ndarray, indefinite: bool) -> np.ndarray:
+    """Upper triangular R with R'R = A, from the upper triangles of matrices A."""
+    width = products.shape[-1]
+    # The kernel reads a first row of shifts, and here there are none.
+    state = np.zeros((products.size // width**2, width + 1, width))
+    state[:, 1:], roots = products.reshape(-1, width, width), np.empty(products.shape)
+    write_roots(roots.reshape(-1, width, width), state, np.arange(width), indefinite)
+    return roots
+
+
 def solve(roots: np.ndarray, model: ModelTerms, invert: bool = True) -> Solution:
     """Without `invert`, the inverse root is left empty."""
     lead, p = roots.shape[:-2], len(model.positions)
@@ -73,6 +83,17 @@ def judged(solution: Solution, n: np.ndarray) -> Fit:
     flag = flag_where(infinite, Flag.NOT_FINITE) | flag_where(few, Flag.TOO_FEW)
     flag = flag[..., None] | flag_where(usable & (status != 0), Flag.COLLINEAR)
     return Fit(solution, n, flag, usable & (status & (DROPPED | RECODED) == 0))
+
+
+def usable_changes(
+    full: Fit, coefficients: np.ndarray, flag: np.ndarray, defined: np.ndarray
+) -> np.ndarray:
+    """Of refits from the `full` fit, over (version, cell, replicate, coefficient).
+
+    A change is NaN where only the refit is undefined or flagged, as it estimates something else.
+    """
+    usable = (defined | ~full.defined[:, :, None]) & (flag & ~full.flag[:, :, None] == 0)
+    return np.where(usable, coefficients - full.solution.coefficients[:, :, None], np.nan)
 
 
 def centres_of(root: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mixarray as mx
-from mixarray.estimation.regression.fitting import model_fits
+from mixarray.estimation.regression.fitting import regression_estimator
 from tests.estimation.regression.fitting.test_absorbed_estimator import MADE, firms
 from tests.estimation.regression.test_families import levels_data
 
@@ -118,7 +118,7 @@ def test_over_shares_a_fit_and_by_does_not(monkeypatch):
     by = mx.effects(data, "I(y > 1) ~ x", by="g", margins=True, **options)
     for name in ("estimate", "variance", "n"):
         assert_allclose(over[name], by[name][:, :3], rtol=1e-5)
-    monkeypatch.setattr(model_fits, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(regression_estimator, "_MOST_BYTES_LOADED", 0)
     chunked = mx.effects(data.chunk(unit=500), formula, "x", over="g", **options)
     xr.testing.assert_allclose(chunked.compute(), over)
     both = mx.predict(data, formula, by={"side": "z > 0"}, over="g", cells="observed", **options)

@@ -13,8 +13,11 @@ from numpy.testing import assert_allclose
 
 import mixarray as mx
 from mixarray.estimation.regression import families
-from mixarray.estimation.regression.fitting import matrix_rows, model_fits
-from mixarray.estimation.regression.fitting import replicate_fits as refits
+from mixarray.estimation.regression.fitting import (
+    matrix_rows,
+    regression_estimator,
+    replicate_equations,
+)
 from tests.estimation.regression.test_regress import table
 
 RESPONSES = {"gaussian": "y", "logit": "I(y > 0)", "probit": "I(y > 0)", "poisson": "floor(abs(y))"}
@@ -54,7 +57,7 @@ def test_replicates_together_are_each_fitted_alone(family, terms, imputed, small
     data, formula = survey(imputed=imputed), f"{RESPONSES[family]} ~ {terms}"
     options = {"family": family, "by": "g", "r_squared": family == "gaussian"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refits, "_PART_VALUES", 70 if small_parts else 2**19)
+        patch.setattr(replicate_equations, "_PART_VALUES", 70 if small_parts else 2**19)
         found = mx.regress(data, formula, design=BOOTSTRAP, **options)
     alone = mx.regress(data.rename(replicate="run"), formula, design=mx.Design("rep"), **options)
     variance = ((alone.estimate - found.estimate) ** 2).sum("run") / 10
@@ -170,7 +173,7 @@ def test_scoring_of_large_data_goes_chunk_by_chunk(design, monkeypatch):
     def fit(data):
         return mx.regress(data, "I(y > 0) ~ x + C(k) + C(j)", family="logit", by="g", design=design)
 
-    monkeypatch.setattr(model_fits, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(regression_estimator, "_MOST_BYTES_LOADED", 0)
     chunked = survey().chunk(unit=250, implicate=1, replicate=4)
     xr.testing.assert_allclose(fit(chunked).compute(), fit(survey()))
 

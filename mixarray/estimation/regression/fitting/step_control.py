@@ -1,0 +1,156 @@
+"""Many likelihoods climbed at once: when a step is taken or halved, and when a fit has ended."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mixarray.core.flags import FLAG_DTYPE, Flag, flag_where
+from mixarray.estimation.regression.fitting.normal_equations import Arrays
+from mixarray.estimation.regression.fitting.solutions import Fit, judged, solve, usable_changes
+from mixarray.estimation.regression.formula.model_matrix import ModelTerms
+from mixarray.execution.graphs import Outputs
+from mixarray.execution.progress import progress
+from mixarray.kernels.linalg.least_squares import DROPPED
+
+MOST_PASSES = 60
+# A squared step, in standard errors, that is negligible.
+_CONVERGED = 1e-14
+# Under separation the likelihood levels off while the linear predictor keeps moving.
+_LEVEL, _MOVING = 1e-10, 1e-6
+# A variance that has grown so much since the first step belongs to a separated term.
+_EXPLODED = 1e4
+# A pass over the data. From which fits are active and their coefficients, the `step_outputs`.
+StepFunction = Callable[[np.ndarray, np.ndarray], Arrays]
+# A mean of so many standard deviations costs two digits if it is not taken out of its column.
+FAR_FROM_ZERO = 10
+
+
+def step_outputs(sets: int, model: ModelTerms) -> Outputs:
+    by_coefficient = {
+        "change": float,
+        "variance": float,
+        "status": np.int8,
+        "flag": FLAG_DTYPE,
+        "defined": bool,
+    }
+    outputs = {name: ((sets, len(model.labels)), kind) for name, kind in by_coefficient.items()}
+    return {**outputs, "gain": ((sets,), float), "likelihood": ((sets,), float)}
+
+
+def steps(roots: np.ndarray, model: ModelTerms, n: np.ndarray, likelihood: np.ndarray) -> Arrays:
+    """The `step_outputs`. The gain is the step's squared length in the information."""
+    solution, _, flag, defined = judged(solve(roots, model), n[..., None])
+    return {
+        "change": solution.coefficients,
+        "variance": solution.inverse_diagonal,
+        "status": solution.status,
+        "flag": flag,
+        "defined": defined,
+        "gain": np.where(np.isnan(solution.residual), np.nan, solution.fitted),
+        "likelihood": likelihood,
+    }
+
+
+class StepScale(NamedTuple):
+    """What the steps of a cell are measured by, over (version, cell, ...)."""
+
+    root: np.ndarray
+    """Of the first information, which separation has not yet made small."""
+    weight: np.ndarray
+    """The mean weight."""
+    information: np.ndarray
+    """The mean working weight, as of the last step that was taken."""
+
+
+class Maximum(NamedTuple):
+    """Arrays over (version, cell, ...)."""
+
+    fit: Fit
+    likelihood: np.ndarray
+    root: np.ndarray
+    scale: StepScale
+    start: np.ndarray
+    """Where a refit should begin: at the maximum or, if there is none, at the first step."""
+
+
+class Ascent:
+    """The state of many fits between passes, over (version, cell, set of weights, ...).
+
+    A fit ends when its last step was negligible or, if the `order` of convergence is given, when
+    its next one will be.
+    """
+
+    def __init__(self, start: np.ndarray, first: Arrays, scale: StepScale, order: int = 0) -> None:
+        self.first, self.scale, self.order = first, scale, order
+        kept = first.keys() & {"variance", "status", "gain", "root"}
+        self.latest = {name: first[name].copy() for name in kept}
+        self.active = np.asarray(first["defined"].any(-1))
+        self.accepted, self.trial = start.copy(), start + first["change"]
+        self.likelihood = np.where(self.active, -np.inf, first["likelihood"])
+        self.movement = np.full(self.active.shape, np.inf)
+        self.separated = np.zeros(self.active.shape, bool)
+
+    def run(self, step: StepFunction) -> np.ndarray:
+        """Take steps until no fit is active, and give the flags of those that failed."""
+        with progress("Fitting") as report, np.errstate(all="ignore"):
+            for _ in range(MOST_PASSES - 1):
+                if self.active.any():
+                    self._take(step(self.active, self.trial))
+                    report()
+        first, latest = self.first, self.latest
+        # Weights that vanish can also take a column's rank away before the search ends.
+        lost = (latest["status"] != first["status"]) & (first["status"] != DROPPED)
+        exploded = lost | (latest["variance"] > _EXPLODED * first["variance"])
+        separated = (self.separated | lost.any(-1))[..., None] & exploded
+        unfinished = self.active[..., None]
+        return flag_where(separated, Flag.SEPARATION) | flag_where(unfinished, Flag.NOT_CONVERGED)
+
+    def _take(self, found: Arrays) -> None:
+        """Step on from each trial that was no worse, and halve the others."""
+        unit, gain = self.scale.weight[..., None], found["gain"]
+        slack = 1e-9 * (abs(self.likelihood) + unit)
+        better = self.active & (found["likelihood"] >= self.likelihood - slack) & ~np.isnan(gain)
+        worse = self.active & ~better
+        self.trial[worse] = (self.trial[worse] + self.accepted[worse]) / 2
+
+        movement = ((found["change"] @ self.scale.root.swapaxes(-1, -2)) ** 2).sum(-1)
+        moving = movement > _MOVING * unit
+        negligible = _CONVERGED * (unit + self.scale.information[..., None])
+        converged = ~moving & (gain < negligible)
+        if self.order:
+            rate = gain / self.latest["gain"]
+            converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
+        separated = moving & (gain < _LEVEL * unit) & (movement > self.movement / 4)
+
+        for name, kept in self.latest.items():
+            kept[better] = found[name][better]
+        self.accepted[better] = self.trial[better]
+        self.likelihood[better] = found["likelihood"][better]
+        self.trial[better] += found["change"][better]
+        self.movement[better], self.separated[better] = movement[better], separated[better]
+        self.active &= ~(better & (converged | separated))
+
+    def maximum(
+        self, failed: np.ndarray, model: ModelTerms, n: np.ndarray, safe: np.ndarray
+    ) -> Maximum:
+        """Of fits under one set of weights. The refits of one that `failed` start at `safe`."""
+        root, first = self.latest["root"][:, :, 0], self.first
+        solution = solve(root, model)._replace(coefficients=self.trial[:, :, 0])
+        flag, defined = first["flag"] | failed, first["defined"] & (failed == 0)
+        fit = Fit(solution, n, flag[:, :, 0], defined[:, :, 0])
+        start = np.where(failed.any(-1, keepdims=True), safe, self.trial)
+        return Maximum(fit, self.likelihood[..., 0], root, self.scale, start)
+
+
+def replicate_changes(full: Maximum, step: StepFunction, sets: int, order: int) -> np.ndarray:
+    """The change in the coefficients under each set of weights, over (version, cell, set, ...).
+
+    The first `step` is given one set of coefficients, which is the start of all the refits.
+    """
+    wanted = np.repeat(full.fit.defined.any(-1, keepdims=True), sets, -1)
+    first = step(wanted, full.start)
+    first["defined"] &= wanted[..., None]
+    ascent = Ascent(np.broadcast_to(full.start, first["change"].shape), first, full.scale, order)
+    failed = ascent.run(step)
+    return usable_changes(full.fit, ascent.trial, first["flag"], first["defined"] & (failed == 0))
