@@ -6,7 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation import cross_products, glm_likelihoods, replicate_products
+from mixarray.kernels.estimation import (
+    cross_products,
+    glm_likelihoods,
+    replicate_products,
+    tile_moments,
+)
 from mixarray.kernels.estimation.influence_sums import add_scaled
 from mixarray.kernels.estimation.narrow_products import WORK_WIDTH, add_narrow_products
 from mixarray.kernels.linalg import least_squares
@@ -174,6 +179,38 @@ def test_likelihoods(name):
     expected = weights * plain_terms(name, y, eta)
     assert_allclose(out[:2], expected[:2], rtol=1e-10, atol=1e-290)
     assert_allclose(out[2], expected[2], rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("spread", [3, 400])
+def test_multinomial_terms(spread):
+    rng = np.random.default_rng(0)
+    eta, y = rng.normal(0, spread, (1, 1, 2, 40)), rng.integers(3, size=(1, 40), dtype=np.int8)
+    logs = special.log_softmax(np.r_[np.zeros((1, 40)), eta[0, 0]], 0)
+    _, p, q = np.exp(logs)
+    information, likelihood = np.empty((1, 1, 3, 40)), np.empty((1, 1, 40))
+    glm_likelihoods.multinomial(eta, read_only(y), information, likelihood)
+    assert_allclose(likelihood[0, 0], logs[y[0], range(40)], atol=1e-12)
+    assert_allclose(eta[0, 0], [(y[0] == 1) - p, (y[0] == 2) - q], atol=1e-13)
+    assert_allclose(information[0, 0], [p * (1 - p), -p * q, q * (1 - q)], atol=1e-13)
+
+
+def test_exponentials():
+    x = np.r_[np.linspace(-690, 690, 101), np.nan]
+    glm_likelihoods.exponentiate(found := x.copy())
+    assert_allclose(found, np.exp(x), rtol=1e-14)
+
+
+@pytest.mark.parametrize("rows", [3, 700])
+def test_products_of_narrow_tiles(rows):
+    rng = np.random.default_rng(0)
+    values, weighted, x = (read_only(rng.normal(size=(2, k, rows))) for k in (4, 5, 5))
+    pairs, out = read_only(np.transpose(np.triu_indices(5))), np.zeros((2, 15, 4))
+    tile_moments.add_moments(out, values, weighted, x, pairs)
+    assert_allclose(out, (weighted[:, pairs[:, 0]] * x[:, pairs[:, 1]]) @ values.swapaxes(1, 2))
+    tile_moments.add_inner_products(out := np.zeros((2, 4, 5)), values, x)
+    assert_allclose(out, values @ x.swapaxes(1, 2))
+    tile_moments.write_combinations(sums := np.empty(values.shape), read_only(out), x)
+    assert_allclose(sums, out @ x)
 
 
 def test_scaled_matrices_by_cell():

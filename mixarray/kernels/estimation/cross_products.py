@@ -236,34 +236,38 @@ def write_predictors(
     `used` gets each observation's cell, or −1 if it lacks a value or its cell is not `active`.
     """
     size, groups = used.shape[1], (addresses.shape[1] + 1 - dense) // 2
-    missing, cells = np.empty(TILE, np.bool_), np.empty(TILE, np.uint64)
+    cells = np.empty(TILE, np.uint64)
     for version in range(len(used)):
         code, weight = codes[0][codes[1][version] :], weights[0][weights[1][version] :]
-        beta = coefficients[version]
+        beta, own = coefficients[version], addresses[version]
         for first in range(0, size, TILE):
-            eta, own = out[1, version, first : first + TILE], addresses[version]
+            eta, changes = out[1, version, first : first + TILE], 0
             for row in range(len(eta)):
-                cell = code[np.uint64(first + row)]
-                cells[row] = max(cell, 0)
-                missing[row] = (cell < 0) | (not active[version, cells[row]])
+                cells[row] = max(code[np.uint64(first + row)], 0)
+                changes += cells[row] != cells[0]
                 eta[row] = beta[cells[row], 0]
             for a in range(1, dense - 1):
-                start = own[a - 1] + 8 * first
-                for row in range(len(eta)):
-                    value = value_at(start + 8 * row)
-                    missing[row] |= value != value
-                    eta[row] += value * beta[cells[row], a]
+                start, slope = own[a - 1] + 8 * first, beta[cells[0], a]
+                if changes:
+                    for row in range(len(eta)):
+                        eta[row] += value_at(start + 8 * row) * beta[cells[row], a]
+                else:
+                    for row in range(len(eta)):
+                        eta[row] += value_at(start + 8 * row) * slope
             for group in range(dense - 1, dense - 1 + groups):
                 start, places = own[group] + 8 * first, own[group + groups] + 8 * first
                 for row in range(len(eta)):
-                    value, place = value_at(start + 8 * row), value_at(places + 8 * row)
-                    missing[row] |= value != value
-                    eta[row] += value * beta[cells[row], np.uint64(place)]
+                    place = np.uint64(value_at(places + 8 * row))
+                    eta[row] += value_at(start + 8 * row) * beta[cells[row], place]
             for row in range(len(eta)):
                 at, y = np.uint64(first + row), value_at(own[dense - 2] + 8 * (first + row))
                 used[version, at] = cells[row]
                 out[0, version, at], out[2, version, at] = y, weight[at]
-                if missing[row] or y != y:
+                unused = (code[at] < 0) | (y != y) | (not active[version, cells[row]])
+                # A predictor is also NaN where a value is infinite, and that row stays in.
+                for column in range(len(own) if eta[row] != eta[row] else 0):
+                    unused |= np.isnan(value_at(own[column] + 8 * (first + row)))
+                if unused:
                     used[version, at] = -1
                     out[0, version, at] = out[2, version, at] = eta[row] = 0.0
 

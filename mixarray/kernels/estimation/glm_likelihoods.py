@@ -19,6 +19,7 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
 _MILLS_SCALE = 5.0
+_HIGHEST_EXPONENT = 500.0
 
 
 @inline
@@ -80,6 +81,13 @@ def _mills_ratio(z: float) -> float:
     for at in range(0, len(_MILLS), 2):
         odd, even = odd * (u * u) + _MILLS[at], even * (u * u) + _MILLS[at + 1]
     return (even + u * odd) * inverse
+
+
+@fused_kernel
+def exponentiate(values: np.ndarray) -> None:
+    """In place, and several times as fast as NumPy. It levels off below −700 and above 690."""
+    for at in range(len(values)):
+        values[at] = _exp(values[at])
 
 
 @fused_kernel
@@ -149,13 +157,17 @@ def multinomial(
         for each in range(eta.shape[1]):
             shares, own = eta[tile, each], likelihood[tile, each]
             for at in range(length):
-                top[at] = own[at] = 0.0
+                top[at], own[at], total[at] = 0.0, 0.0, 1.0
+            too_high = 0
             for k in range(count):
                 row = shares[k]
                 for at in range(length):
-                    top[at] = row[at] if row[at] > top[at] else top[at]
+                    too_high += row[at] > _HIGHEST_EXPONENT
                     own[at] += row[at] * (levels[at] == k + 1)
-            for at in range(length):
+            # The largest predictor is taken out of all only if one would overflow.
+            for at in range(length if too_high else 0):
+                for k in range(count):
+                    top[at] = max(top[at], shares[k, at])
                 total[at] = _exp(-top[at])
             for k in range(count):
                 row = shares[k]

@@ -1,6 +1,6 @@
 """A model's predictions and slopes, averaged over the rows, as an Estimator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,25 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mixarray.core.flags import FLAG_DTYPE, Flag, flag_where
-from mixarray.estimation.regression.effects.response_curves import MultinomialCurve, ResponseCurve
+from mixarray.estimation.regression.effects.scenario_sums import ScenarioSums
 from mixarray.estimation.regression.effects.scenarios import (
-    OFFSET,
-    Columns,
     Scenario,
-    column_slopes,
-    columns_reading,
-    with_settings,
 )
 from mixarray.estimation.regression.fitting.cell_tiles import (
     CellSums,
     TileReader,
-    Tiles,
-    add_by_cell,
-    by_version,
-    complete_codes,
-    model_columns,
-    tiles_of,
-    weight_sets,
 )
 from mixarray.estimation.regression.fitting.level_likelihoods import MultinomialLogit
 from mixarray.estimation.regression.fitting.normal_equations import Arrays
@@ -40,9 +28,8 @@ from mixarray.estimation.regression.fitting.regression_estimator import (
 )
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
 from mixarray.estimation.sample.levels import Coding
-from mixarray.estimation.sample.sample import Observations, Sample
+from mixarray.estimation.sample.sample import Sample
 from mixarray.estimation.variance.estimator import Estimator, Fitted, Traits
-from mixarray.execution.blocks import Block
 from mixarray.kernels.linalg.least_squares import DROPPED
 
 _FAILURES = FLAG_DTYPE(Flag.SEPARATION | Flag.NOT_CONVERGED | Flag.NOT_FINITE | Flag.TOO_FEW)
@@ -83,34 +70,17 @@ class AveragesEstimator(Estimator):
     def fit(self, sample: Sample) -> Fitted:
         found = fit_model(self.regression, sample, self.names)
         coefficients = found.fit.solution.coefficients[:, :, None]
-        if self.linear is not None:
-            return self._of_sums(sample, found, self.linear)
         values, gradient, n = (
-            a[:, :, 0] for a in self._averages(found.sample, coefficients, False)
+            a[:, :, 0] for a in self._averages(found, found.sample, coefficients)
         )
 
         def changes() -> xr.Variable:
             own = found.changes()
-            again = self._averages(sample, coefficients + np.nan_to_num(own), True).values
+            again = self._averages(found, sample, coefficients + np.nan_to_num(own), True).values
             lost = np.isnan(own) @ (gradient != 0).swapaxes(-1, -2)
-            return changes_variable(
-                np.where(lost, np.nan, again - values[:, :, None]), found.versions
-            )
+            differences = np.where(lost, np.nan, again - values[:, :, None])
+            return changes_variable(differences, found.versions)
 
-        arrays = self._arrays(sample, found, _Averages(values, gradient, n))
-        return as_fitted(table_of(arrays, found.versions), self.names, found.scores, changes)
-
-    def _of_sums(self, sample: Sample, found: ModelFit, sums: np.ndarray) -> Fitted:
-        def changes() -> xr.Variable:
-            own = found.changes()
-            lost = np.isnan(own) @ (sums != 0).T
-            return changes_variable(
-                np.where(lost, np.nan, np.nan_to_num(own) @ sums.T), found.versions
-            )
-
-        values = found.fit.solution.coefficients @ sums.T
-        gradient = np.broadcast_to(sums, (*values.shape, sums.shape[1]))
-        n = np.broadcast_to(found.fit.n[..., None], values.shape)
         arrays = self._arrays(sample, found, _Averages(values, gradient, n))
         return as_fitted(table_of(arrays, found.versions), self.names, found.scores, changes)
 
@@ -145,14 +115,21 @@ class AveragesEstimator(Estimator):
         return arrays | {"covariance": covariance, "variance": (half**2).sum(-1), "df_complete": df}
 
     @np.errstate(all="ignore")
-    def _averages(self, sample: Sample, coefficients: np.ndarray, of_replicates: bool) -> _Averages:
+    def _averages(
+        self, found: ModelFit, sample: Sample, coefficients: np.ndarray, of_replicates: bool = False
+    ) -> _Averages:
         """The replicates need no gradient, and theirs is empty."""
+        if self.linear is not None:
+            values = coefficients @ self.linear.T
+            gradient = np.broadcast_to(self.linear, (*values.shape, self.linear.shape[1]))
+            n = np.broadcast_to(found.fit.n[..., None, None], values.shape)
+            return _Averages(values, gradient, n)
         matrix, levels = self.regression.matrix, self.regression.levels
         by_predictor = levels.by_predictor(coefficients) if levels else coefficients[..., None, :]
         predictors, width = by_predictor.shape[-2:]
         coupled = predictors if isinstance(levels, MultinomialLogit) else 1
         reader = TileReader(
-            sample.plan, matrix, matrix.models[0], width + 6 * predictors * coupled, of_replicates
+            sample.plan, matrix, matrix.models[0], width + 3 * predictors * coupled, of_replicates
         )
         size = predictors * (1 + (0 if of_replicates else coupled * width))
         shape = (
@@ -160,7 +137,8 @@ class AveragesEstimator(Estimator):
             reader.sets,
             2 + self.contrasts.shape[1] * size,
         )
-        totals = CellSums(_ScenarioSums(self, reader, by_predictor), shape).over(sample, self.names)
+        add = ScenarioSums(self.regression, self.scenarios, self.groups, reader, by_predictor)
+        totals = CellSums(add, shape).over(sample, self.names)
         totals = totals.reshape(len(totals), -1, self.groups.count, *shape[1:]).swapaxes(2, 3)
         n, weight, sums = np.split(totals, [1, 2], -1)
         means = (sums / weight).reshape(*totals.shape[:4], -1, size)
@@ -205,93 +183,3 @@ def _is_estimable(found: ModelFit, gradient: np.ndarray) -> np.ndarray:
     norms = np.sqrt((root**2).sum(-2))[:, :, None]
     scale = np.where(norms > 0, abs(gradient) / norms, 0).max(-1, keepdims=True) * norms
     return ~(dropped[:, :, None] & (abs(gradient - projected) > 1e-7 * scale)).any(-1)
-
-
-@dataclass(frozen=True)
-class _ScenarioSums:
-    """Adds n, the weight, and each scenario's values and their gradients, in every group."""
-
-    estimator: AveragesEstimator
-    reader: TileReader
-    coefficients: np.ndarray
-    """Over (version, cell, set, predictor, column)."""
-
-    def __call__(self, block: Block, totals: np.ndarray) -> None:
-        for observations in self.reader.parts(block):
-            self._add(observations, totals)
-
-    def _add(self, observations: Observations, totals: np.ndarray) -> None:
-        reader, block, groups = self.reader, observations.block, self.estimator.groups
-        weights = weight_sets(observations, reader.of_replicates)
-        every, offset = model_columns(observations, reader.matrix)
-        own = dict(enumerate(every[:-1])) | ({} if offset is None else {OFFSET: offset})
-        codes = observations.codes
-        if groups.names:
-            group = block.full_rank(groups.codes(block.arrays))
-            codes = np.where((codes < 0) | (group < 0), -1, codes * groups.count + group)
-        codes = complete_codes(block, codes, [*own.values(), every[-1]], weights)
-        batches = list(tiles_of(codes, len(block.versions), reader.row_values * reader.sets))
-        tile_weights = [tiles.weights(weights) for tiles in batches]
-        for tiles, w in zip(batches, tile_weights, strict=True):
-            n = np.broadcast_to(tiles.filled.sum(1)[:, None], w.shape[:2])
-            add_by_cell(totals[tiles.version, ..., :2], tiles.cells, np.stack([n, w.sum(2)], -1))
-
-        def flat(columns: Columns) -> Columns:
-            return {place: by_version(block, each) for place, each in columns.items()}
-
-        start, size = 2, (totals.shape[-1] - 2) // self.estimator.contrasts.shape[1]
-        for settings, names in self.estimator.scenarios:
-            changed = with_settings(observations, settings)
-            columns = flat(own | columns_reading(reader.matrix, changed, list(settings)))
-            slopes = [flat(column_slopes(reader.matrix, changed, n)) if n else None for n in names]
-            part = totals[..., start : (start := start + size * len(names))]
-            for tiles, w in zip(batches, tile_weights, strict=True):
-                coefficients = self.coefficients[
-                    block.versions[tiles.version], tiles.cells // groups.count
-                ]
-                found = self._sums(tiles, w, coefficients, columns, slopes)
-                add_by_cell(
-                    part[tiles.version],
-                    tiles.cells,
-                    np.concatenate([a.reshape(*w.shape[:2], -1) for a in found], -1),
-                )
-
-    def _sums(
-        self,
-        tiles: Tiles,
-        weights: np.ndarray,
-        coefficients: np.ndarray,
-        columns: Columns,
-        slopes: Sequence[Columns | None],
-    ) -> Iterator[np.ndarray]:
-        regression, positions = self.estimator.regression, self.reader.model.positions.tolist()
-        levels, with_gradient = regression.levels, not self.reader.of_replicates
-
-        def predictors(own: Columns) -> tuple[list[int], np.ndarray, np.ndarray]:
-            """The coefficients that these columns have, the columns, and what they add to η."""
-            at = [k for k, place in enumerate(positions) if place in own]
-            x = tiles.stack([own[positions[k]] for k in at])
-            chosen = coefficients[..., at]
-            eta = chosen * x[:, None] if len(at) == 1 else chosen @ x[:, None]
-            if OFFSET in own:
-                eta += (levels.signs[-1] if levels else 1) * tiles.take(own[OFFSET])[:, None, None]
-            return at, x, eta
-
-        def total(values: np.ndarray) -> np.ndarray:
-            return values @ weights[..., None]
-
-        _, x, eta = predictors(columns)
-        kind = MultinomialCurve if isinstance(levels, MultinomialLogit) else ResponseCurve
-        curve = kind(regression.family.link, eta, x * weights[:, :1])
-        for own in slopes:
-            if own is None:
-                yield total(curve.mean)
-                if with_gradient:
-                    yield curve.gradient()
-                continue
-            at, moves, direction = predictors(own)
-            yield total(slope := curve.slope(direction))
-            if with_gradient:
-                gradient = curve.slope_gradient(direction, slope)
-                gradient[..., at] += curve.jacobian[:, 0] @ (moves * weights).swapaxes(1, 2)
-                yield gradient

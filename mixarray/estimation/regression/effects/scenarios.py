@@ -3,7 +3,7 @@
 import ast
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from mixarray.core.categories import categories_of, is_text, plain_variable, val
 from mixarray.core.dims import UNIT
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.names import resolve_name
+from mixarray.estimation.regression.formula.factor_code import FactorCode
 from mixarray.estimation.regression.formula.model_matrix import (
     CategoricalFactor,
     ModelMatrix,
@@ -178,7 +179,8 @@ def columns_reading(
 def _places_reading(matrix: ModelMatrix, names: Sequence[str]) -> list[int]:
     texts = {text for text, factor in matrix.factors.items() if {*factor.names} & {*names}}
     places = [k for k, each in enumerate(matrix.products[:-1], 1) if texts & {t for t, _ in each}]
-    return places + [OFFSET] * any({*each.names} & {*names} for each in matrix.offsets)
+    in_offset = any({*each.names} & {*names} for each in matrix.offsets)
+    return [*places, OFFSET] if in_offset else places
 
 
 def _evaluate(matrix: ModelMatrix, observations: Observations, places: Sequence[int]) -> Columns:
@@ -189,17 +191,56 @@ def _evaluate(matrix: ModelMatrix, observations: Observations, places: Sequence[
 
 
 def column_slopes(matrix: ModelMatrix, observations: Observations, name: str) -> Columns:
-    """The derivatives of the columns that read a variable: exact where it is a plain factor."""
+    """The derivatives of the columns that read a variable: exact where one factor is arithmetic."""
+    exact = {
+        text: _exact_slope(factor.code, name, observations.block.arrays)
+        for text, factor in matrix.factors.items()
+        if name in factor.names and text != matrix.response
+    }
     slopes, others = {}, []
     for place in _places_reading(matrix, [name]):
         product = () if place == OFFSET else matrix.products[place - 1]
-        own = [part for part in product if name in matrix.factors[part[0]].names]
-        if len(own) == 1 and matrix.factors[own[0][0]].code.is_variable:
+        own = [part for part in product if part[0] in exact]
+        if len(own) == 1 and (slope := exact[own[0][0]]) is not None:
             rest = tuple(part for part in product if part != own[0])
-            slopes[place] = matrix.evaluate(observations, [rest])[0]
+            slopes[place] = slope * matrix.evaluate(observations, [rest])[0] if rest else slope
         else:
             others.append(place)
     return slopes | (_differences(matrix, observations, name, others) if others else {})
+
+
+def _exact_slope(
+    code: FactorCode, name: str, arrays: Mapping[str, np.ndarray]
+) -> np.ndarray | None:
+    """Of a variable, under steps such as + 1, / 100, ** 2 and log. Otherwise None."""
+
+    def slope(node: ast.expr) -> np.ndarray | None:
+        match node:
+            case ast.Name():
+                return np.ones(())
+            case ast.Call(ast.Name("I"), [inner], []) | ast.BinOp(
+                inner, ast.Add() | ast.Sub(), ast.Constant()
+            ):
+                return slope(inner)
+            case ast.Call(function, [inner], []) if ast.unparse(function) in ("log", "np.log"):
+                factor, power = 1.0, -1.0
+            case ast.BinOp(inner, ast.Pow(), ast.Constant(int(k) | float(k))) if k:
+                factor, power = k, k - 1
+            case ast.BinOp(
+                inner, ast.Mult() | ast.Div() as sign, ast.Constant(int(k) | float(k))
+            ) if k:
+                factor, power = k if isinstance(sign, ast.Mult) else 1 / k, 0
+            case _:
+                return None
+        if (found := slope(inner)) is None:
+            return None
+        return (
+            factor
+            * found
+            * (replace(code, tree=inner).numbers(arrays, 1)[0] ** power if power else 1)
+        )
+
+    return slope(code.tree) if code.names == (name,) else None
 
 
 def _differences(

@@ -17,7 +17,6 @@ from mixarray.estimation.regression.fitting.absorbed_factors import AbsorbedFact
 from mixarray.estimation.regression.fitting.cell_tiles import (
     by_version,
     complete_codes,
-    model_columns,
     weight_sets,
 )
 from mixarray.estimation.regression.fitting.normal_equations import CrossProducts
@@ -128,10 +127,10 @@ class AbsorbedEstimator(Estimator):
 
     def _residuals(self, observations: Observations) -> Iterator[_AlikeVersions]:
         block, weights = observations.block, weight_sets(observations, False)[..., 0]
-        every, offset = model_columns(observations, self.matrix)
-        columns = [every[at] for at in self.matrix.models[0].positions if at]
+        every, response = self.matrix.columns(observations), self.matrix.width - 2
+        columns = [every[at - 1] for at in self.matrix.models[0].positions if at]
         with np.errstate(all="ignore"):
-            columns.append(every[-1] if offset is None else every[-1] - offset)
+            columns.append(every[response] - every[-1] if self.matrix.offsets else every[response])
         factors, codes = [_level_codes(block, each) for each in self.absorbed], observations.codes
         for each in factors:
             codes = np.where(each < 0, -1, codes) if each.min() < 0 else codes

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,20 @@ import numpy as np
 from mixarray.estimation.regression.formula.model_matrix import (
     ModelMatrix,
     ModelTerms,
-    check_weighted,
 )
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.execution.blocks import BLOCK_VALUES, Block, parts_of
 from mixarray.execution.threads import serial_blas, spans, thread_map
+from mixarray.kernels.compile import read_only
+from mixarray.kernels.estimation import tile_moments
 
 # Rows times the values that are computed for each: a batch of tiles then stays in the cache.
 _BATCH_VALUES = 2**18
 _LONGEST_TILE, _SHORTEST_TILE = 2048, 8
 _MOST_BYTES_KEPT = 2**29
+# With more columns than this, BLAS is quicker than the kernels.
+_MOST_NARROW = 32
+_TASKS, _MOST_BYTES_APART = 8, 2**24
 
 
 class Tiles(NamedTuple):
@@ -123,8 +128,47 @@ def _batches(codes: np.ndarray, most: int) -> Iterator[Tiles]:
 
 def add_by_cell(totals: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
     """Add the values of tiles, whose `cells` ascend."""
+    if cells[0] == cells[-1]:
+        totals[cells[0]] += values.sum(0)
+        return
     starts = np.flatnonzero(np.diff(cells, prepend=-1))
     totals[cells[starts]] += np.add.reduceat(values, starts)
+
+
+def inner_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Σa·b over the rows of each tile, over (tile, column of a, column of b)."""
+    if min(a.shape[1], b.shape[1]) <= 1 or b.shape[1] > _MOST_NARROW:
+        return a @ b.swapaxes(1, 2)
+    found = np.zeros((len(a), a.shape[1], b.shape[1]))
+    tile_moments.add_inner_products(found, read_only(a), read_only(b))
+    return found
+
+
+def moments(values: np.ndarray, weighted: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The upper triangles of Σvalue·weighted·x', over (tile, value, pair of columns)."""
+    pairs = _upper_triangle(x.shape[1])
+    if x.shape[1] > _MOST_NARROW:
+        found = (values[:, :, None] * weighted[:, None]) @ x[:, None].swapaxes(2, 3)
+        return found[..., pairs[:, 0], pairs[:, 1]]
+    found = np.zeros((len(x), len(pairs), values.shape[1]))
+    tile_moments.add_moments(found, *map(read_only, (values, weighted, x)), pairs)
+    return found.swapaxes(1, 2)
+
+
+@cache
+def _upper_triangle(width: int) -> np.ndarray:
+    return read_only(np.transpose(np.triu_indices(width)))
+
+
+def linear_predictors(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """From coefficients over (tile, set, predictor, column), over (tile, set, predictor, row)."""
+    (tiles, width, rows), lead = x.shape, coefficients.shape[:3]
+    flat = coefficients.reshape(tiles, lead[1] * lead[2], width)
+    if rows == 1 or (width > 1 and flat.shape[1] == 1) or width > _MOST_NARROW:
+        return (flat @ x).reshape(*lead, rows)
+    found = np.empty((tiles, flat.shape[1], rows))
+    tile_moments.write_combinations(found, read_only(flat), read_only(x))
+    return found.reshape(*lead, rows)
 
 
 class ModelTiles(NamedTuple):
@@ -136,18 +180,6 @@ class ModelTiles(NamedTuple):
     y: np.ndarray
     offset: np.ndarray | None
     weights: np.ndarray
-
-
-def model_columns(
-    observations: Observations, matrix: ModelMatrix
-) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """All the matrix's columns over a block, from the constant to the response, and the offset."""
-    columns, offset = (
-        matrix.evaluate(observations, [(), *matrix.products]),
-        matrix.offset(observations),
-    )
-    check_weighted(observations, columns if offset is None else [*columns, offset])
-    return columns, offset
 
 
 @dataclass(frozen=True)
@@ -172,22 +204,18 @@ class TileReader:
 
     def read(self, observations: Observations) -> Iterator[ModelTiles]:
         block, weights = observations.block, weight_sets(observations, self.of_replicates)
-        columns, offset = model_columns(observations, self.matrix)
-        columns += [] if offset is None else [offset]
+        columns = self.matrix.columns(observations)
         codes = complete_codes(block, observations.codes, columns, weights)
-        columns = [by_version(block, each) for each in columns]
+        columns = [by_version(block, each) for each in (np.ones(()), *columns)]
         for tiles in tiles_of(codes, len(block.versions), self.row_values * self.sets):
             yield ModelTiles(
                 int(block.versions[tiles.version]),
                 tiles,
                 tiles.stack([columns[at] for at in self.model.positions]),
                 tiles.take(columns[self.matrix.width - 1]).astype(np.int8),
-                None if offset is None else tiles.take(columns[-1]),
+                tiles.take(columns[-1]) if self.matrix.offsets else None,
                 tiles.weights(weights),
             )
-
-    def batches(self, block: Block) -> Iterator[ModelTiles]:
-        return (each for part in self.parts(block) for each in self.read(part))
 
 
 @dataclass(frozen=True)
@@ -232,43 +260,48 @@ class TilePasses:
     reader: TileReader
 
     @cached_property
-    def _kept(self) -> list[ModelTiles] | None:
+    def _kept(self) -> list[list[ModelTiles]] | None:
+        """The batches of each version."""
         reader, names = self.reader, self.reader.matrix.names
-        values = self.sample.size * math.prod(self.sample.versions(names).values())
-        too_large = 8 * values * (reader.matrix.width + reader.sets) > _MOST_BYTES_KEPT
-        if too_large or self.sample.is_lazy(names):
+        versions = math.prod(self.sample.versions(names).values())
+        values = self.sample.size * versions * (reader.matrix.width + reader.sets)
+        if 8 * values > _MOST_BYTES_KEPT or self.sample.is_lazy(names):
             return None
-        parts = list(reader.parts(self.sample.blocks(names).whole()))
-        return [
-            each for found in thread_map(lambda p: list(reader.read(p)), parts) for each in found
-        ]
+        kept: list[list[ModelTiles]] = [[] for _ in range(versions)]
+        parts = reader.parts(self.sample.blocks(names).whole())
+        for each in chain(*thread_map(lambda part: list(reader.read(part)), parts)):
+            kept[each.version].append(each)
+        return kept
 
     def total(self, function: TileFunction, *shape: int) -> np.ndarray:
         """Over (version, cell, *shape)."""
         names, shape = self.reader.matrix.names, (self.sample.cells.count, *shape)
         if (kept := self._kept) is None:
-            return CellSums(_TileAdder(self.reader, function), shape).over(self.sample, names)
-        totals = np.zeros((math.prod(self.sample.versions(names).values()), *shape))
-        batches: list[list[ModelTiles]] = [[] for _ in totals]
-        for each in kept:
-            batches[each.version].append(each)
+            add = partial(_add_block, self.reader, function)
+            return CellSums(add, shape).over(self.sample, names)
+        # Where versions are few, each is shared among tasks that have totals of their own.
+        shares = -(-_TASKS // len(kept)) if 8 * math.prod(shape) < _MOST_BYTES_APART else 1
+        totals = np.zeros((shares, len(kept), *shape))
 
-        def add_version(version: int) -> None:
-            with np.errstate(all="ignore"), serial_blas():
-                for each in batches[version]:
-                    if (found := function(each)) is not None:
-                        add_by_cell(totals[version], each.tiles.cells, found)
+        def add_share(task: tuple[int, ...]) -> None:
+            with np.errstate(all="ignore"):
+                for each in kept[task[1]][task[0] :: shares]:
+                    _add_batch(function, each, totals[task])
 
-        thread_map(add_version, range(len(totals)))
-        return totals
+        with serial_blas():
+            thread_map(add_share, np.ndindex(shares, len(kept)))
+        with np.errstate(all="ignore"):
+            return reduce(np.add, totals)
 
 
-@dataclass(frozen=True)
-class _TileAdder:
-    reader: TileReader
-    function: TileFunction
+def _add_block(
+    reader: TileReader, function: TileFunction, block: Block, totals: np.ndarray
+) -> None:
+    for part in reader.parts(block):
+        for each in reader.read(part):
+            _add_batch(function, each, totals[each.tiles.version])
 
-    def __call__(self, block: Block, totals: np.ndarray) -> None:
-        for each in self.reader.batches(block):
-            if (found := self.function(each)) is not None:
-                add_by_cell(totals[each.tiles.version], each.tiles.cells, found)
+
+def _add_batch(function: TileFunction, batch: ModelTiles, totals: np.ndarray) -> None:
+    if (found := function(batch)) is not None:
+        add_by_cell(totals, batch.tiles.cells, found)

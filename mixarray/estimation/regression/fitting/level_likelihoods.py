@@ -16,7 +16,7 @@ from mixarray.estimation.regression.families import Family
 from mixarray.estimation.regression.formula.formulas import MOST_COLUMNS
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix, ModelTerms
 from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation.glm_likelihoods import multinomial
+from mixarray.kernels.estimation.glm_likelihoods import exponentiate, multinomial
 
 CUT_POINTS = "cut points"
 
@@ -103,37 +103,26 @@ class MultinomialLogit(LevelLikelihood):
         return np.nan_to_num(np.log(weights[..., 1:] / weights[..., :1]), posinf=0, neginf=0)
 
     def terms(self, eta: np.ndarray, y: np.ndarray, present: np.ndarray) -> RowTerms:
-        information = np.empty((*eta.shape[:2], len(self.pairs), eta.shape[3]))
         if present.all():
+            information = np.empty((*eta.shape[:2], len(self.pairs), eta.shape[3]))
             likelihood = np.empty((*eta.shape[:2], eta.shape[3]))
             multinomial(eta, read_only(y), information, likelihood)
             return RowTerms(likelihood, eta, information)
         chosen = self.indicators(y)[:, :, 1:].astype(float)
         likelihood = np.einsum("tsen,ten->tsn", eta, chosen[:, 0])
         shares, log_total = softmax(eta, present)
-        likelihood -= log_total
-        against, at = -shares, 0
-        for first in range(self.predictors):
-            own = information[:, :, at : (at := at + self.predictors - first)]
-            np.multiply(shares[:, :, first, None], against[:, :, first:], out=own)
-            own[:, :, 0] += shares[:, :, first]
-        against += chosen
-        return RowTerms(likelihood, against, information)
+        first, second = np.transpose(self.pairs)
+        information = shares[:, :, first] * ((first == second)[:, None] - shares[:, :, second])
+        return RowTerms(likelihood - log_total, chosen - shares, information)
 
 
-def softmax(eta: np.ndarray, present: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities of all levels but the first, written over η, and log Σ exp η."""
-    first, top = np.zeros(()), np.zeros(())
-    if present is not None and not present.all():
-        first = np.where(present[..., :1], 0, -np.inf)
-        eta += np.where(present[..., 1:, None], 0, -np.inf)
-    if first.any() or not eta.max() < 500:
-        top = np.maximum(eta.max(2), first)
-        eta -= top[:, :, None]
-    total = np.exp(eta, out=eta).sum(2)
-    total += np.exp(first - top)
-    eta *= (1 / total)[:, :, None]
-    return eta, np.log(total, out=total) + top
+def softmax(eta: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities of all levels but the first, among those present, and log Σ exp η."""
+    every = np.where(present[..., None], np.insert(eta, 0, 0, axis=2), -np.inf)
+    top = every.max(2, keepdims=True)
+    powers = np.exp(every - top)
+    total = powers.sum(2, keepdims=True)
+    return powers[:, :, 1:] / total, (np.log(total) + top)[:, :, 0]
 
 
 class OrdinalLogit(LevelLikelihood):
@@ -180,7 +169,8 @@ class OrdinalLogit(LevelLikelihood):
         above, below = self._bounds(present)
         side = (above - below).swapaxes(-1, -2) @ self.indicators(y).astype(float)
         eta *= side
-        used, small = abs(side), np.exp(-abs(eta))
+        used, small = abs(side), -abs(eta)
+        exponentiate(small.reshape(-1))
         large = 1 / (1 + small)
         likelihood = np.einsum("tsen,tsen->tsn", used, np.minimum(eta, 0) + np.log(large))
         small *= large

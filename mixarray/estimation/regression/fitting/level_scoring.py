@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mixarray.core.flags import Flag, flag_where
-from mixarray.estimation.regression.fitting.cell_tiles import ModelTiles, TilePasses, TileReader
+from mixarray.estimation.regression.fitting.cell_tiles import (
+    ModelTiles,
+    TilePasses,
+    TileReader,
+    inner_products,
+    linear_predictors,
+    moments,
+)
 from mixarray.estimation.regression.fitting.level_likelihoods import (
     LevelLikelihood,
     MultinomialLogit,
@@ -25,10 +32,6 @@ from mixarray.estimation.regression.fitting.step_control import (
 )
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
-from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation.tile_moments import add_moments
-
-_MOST_NARROW = 32
 
 
 class _Margins(NamedTuple):
@@ -89,17 +92,19 @@ class LevelScoring:
         centred = levels.by_predictor(times(self._shift[:, :, None], coefficients))
         sums = partial(_step_sums, levels, active, centred, weights != 0, centres)
         width, count = len(levels.columns.labels), len(levels.model.labels)
-        sizes = [1, levels.places.size, len(levels.pairs) * width**2]
+        sizes = [1, levels.places.size, len(levels.pairs) * width * (width + 1) // 2]
         totals = self._passes.total(sums, weights.shape[2], sum(sizes))
-        likelihood, score, moments = np.split(totals, np.cumsum(sizes[:2]), -1)
-        lead, signs = totals.shape[:3], levels.signs[:-1]
-        moments = moments.reshape(*lead, -1, width, width) * np.outer(signs, signs)
+        likelihood, score, triangles = np.split(totals, np.cumsum(sizes[:2]), -1)
+        lead, signs, (down, across) = totals.shape[:3], levels.signs[:-1], np.triu_indices(width)
+        squares = np.empty((*lead, len(levels.pairs), width, width))
+        triangles = triangles.reshape(*squares.shape[:-2], -1) * signs[down] * signs[across]
+        squares[..., down, across] = squares[..., across, down] = triangles
 
         # The information, with the score as a last column.
         products = np.zeros((*lead, count + 1, count + 1))
         products[..., :-1, -1], information = score @ levels.spread, products[..., :-1, :-1]
         for at, (a, b) in enumerate(levels.pairs):
-            information[..., levels.places[a, :, None], levels.places[b]] += moments[..., at, :, :]
+            information[..., levels.places[a, :, None], levels.places[b]] += squares[..., at, :, :]
         if more := levels.level_terms(centred[..., 0], weights != 0):
             cuts = levels.predictors
             likelihood += (weights * more.likelihood).sum(-1, keepdims=True)
@@ -179,7 +184,7 @@ def _margin_sums(levels: LevelLikelihood, batch: ModelTiles) -> np.ndarray:
     weights, x = batch.weights, batch.x
     n = np.broadcast_to(batch.tiles.filled.sum(1)[:, None, None], (*weights.shape[:2], 1))
     columns = (levels.indicators(batch.y)[:, 0].astype(float), x, x * x)
-    return np.concatenate([n, *(weights @ each.swapaxes(1, 2) for each in columns)], -1)
+    return np.concatenate([n, *(inner_products(weights, each) for each in columns)], -1)
 
 
 def _terms(
@@ -190,10 +195,10 @@ def _terms(
     centres: np.ndarray,
 ) -> tuple[np.ndarray, RowTerms]:
     x = batch.x - centres[..., None] if centres.any() else batch.x
-    eta = coefficients.reshape(len(x), -1, x.shape[1]) @ x
+    eta = linear_predictors(coefficients, x)
     if batch.offset is not None:
-        eta += levels.signs[-1] * batch.offset[:, None]
-    return x, levels.terms(eta.reshape(*coefficients.shape[:3], -1), batch.y, present)
+        eta += levels.signs[-1] * batch.offset[:, None, None]
+    return x, levels.terms(eta, batch.y, present)
 
 
 def _step_sums(
@@ -211,21 +216,16 @@ def _step_sums(
     x, (likelihood, score, information) = _terms(
         levels, batch, coefficients[own], present[own], centres[own]
     )
-    (tiles, sets, length), width = weights.shape, x.shape[1]
+    tiles, sets, length = weights.shape
     if sets > 1:
         likelihood[weights == 0] = 0
         score *= weights[:, :, None]
         information *= weights[:, :, None]
     weighted = x if sets > 1 or (weights == 1).all() else x * weights
     score, information = (each.reshape(tiles, -1, length) for each in (score, information))
-    if width <= _MOST_NARROW:
-        moments = np.zeros((*information.shape[:2], width, width))
-        add_moments(moments, *map(read_only, (information, weighted, x)))
-    else:
-        moments = (information[:, :, None] * weighted[:, None]) @ x[:, None].swapaxes(2, 3)
     found = (
         np.einsum("tsn,tsn->ts", likelihood, weights),
-        score @ weighted.swapaxes(1, 2),
-        moments,
+        inner_products(score, weighted),
+        moments(information, weighted, x),
     )
     return np.concatenate([each.reshape(tiles, sets, -1) for each in found], -1)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import mixarray as mx
+from mixarray.estimation.regression.effects import scenarios
 from mixarray.estimation.regression.fitting import regression_estimator
 from tests.estimation.regression.fitting.test_absorbed_estimator import MADE, firms
 from tests.estimation.regression.test_families import levels_data
@@ -73,6 +74,16 @@ def test_effects_match_numpy(family, design):
         covariance = gradient.T @ fit.covariance.values @ gradient
     assert_allclose(found.covariance, covariance, rtol=1e-4, atol=1e-8)
     assert_allclose(found.df_complete, fit.df_complete[0])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "logit", "ordinal", "multinomial"])
+@pytest.mark.parametrize("term", ["x", "I((x + 9)**1.5 / 10)", "np.log(w * 2 - 1)", "I(x**2):C(g)"])
+def test_exact_slopes_are_those_from_differences(family, term, monkeypatch):
+    data = levels_data()
+    formula, options = f"{RESPONSES.get(family, 'y')} ~ z + {term}", {"family": family}
+    found = mx.effects(data, formula, **options)
+    monkeypatch.setattr(scenarios, "_exact_slope", lambda *_: None)
+    xr.testing.assert_allclose(found, mx.effects(data, formula, **options), atol=1e-10)
 
 
 @pytest.mark.parametrize("design", [None, mx.Design("w"), BRR])
