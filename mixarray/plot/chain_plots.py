@@ -37,11 +37,13 @@ def traces(
 ) -> Panels:
     """One line for each chain. Chains that have converged overlap, and show no trend.
 
-    For a result of `mx.impute` or `mx.imputation.traces`, the lines are the mean and the standard
-    deviation of the imputed values; the default is the six variables with the largest R-hat. For
-    a result of `mx.select_variables` or `mx.select_mixed`, they are the size of the model, the
-    variances and the coefficients of the likeliest terms, twelve in all by default. `variables`
-    names variables, terms or parameters.
+    Args:
+        result: From `mx.impute` or `mx.imputation.traces`, for the mean and the standard deviation
+            of the imputed values. Or from `mx.select_variables` or `mx.select_mixed`, for the size
+            of the model, the variances and the coefficients.
+        variables: Variables, terms or parameters. By default they are the six imputed variables
+            with the largest R-hat, or twelve parameters with the likeliest terms among them.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -108,8 +110,12 @@ def _sampler_lines(draws: xr.Dataset, names: Sequence[str]) -> list[tuple[str, x
 def inclusion(result: Plottable, *, ax: GivenAxes = None) -> Panels:
     """The posterior probability that each term is in the model, and each random effect.
 
-    `result` is from `mx.bayes_factors`, `mx.select_variables` or `mx.select_mixed`. The terms
-    past the dashed line form the median probability model. Of over 60, the likeliest are shown.
+    The terms past the dashed line form the median probability model. Of more than 60 terms, the
+    likeliest are shown.
+
+    Args:
+        result: From `mx.bayes_factors`, `mx.select_variables` or `mx.select_mixed`.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.

@@ -56,11 +56,16 @@ def estimates(
 ) -> Panels:
     """Estimates with their intervals: a line and a band over years, or else a row for each cell.
 
-    `x` runs along the plot: by default `year`, or the grouping variable with the most levels, or
-    the estimands. `hue` has a colour for each level. Every other label gets panels. Flagged cells
-    have hollow markers. Estimates of several implicates are pooled first. A regression's intercept
-    is left out, as it would dwarf the slopes. Of a sampler's result, the model-averaged
-    coefficients are drawn.
+    Flagged cells have hollow markers. A regression's intercept is left out, as it would dwarf the
+    slopes. Every label besides `x` and `hue` gets panels.
+
+    Args:
+        result: A table or a regression, which is pooled if it is not yet; or a sampler's result,
+            whose model-averaged coefficients are drawn.
+        x: What runs along the plot: by default `year`, or the grouping variable with the most
+            levels, or the estimands.
+        hue: The label that has a colour for each level.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -73,7 +78,9 @@ def estimates(
     data = pooled(_coefficients(dataset_of(result, "summary")))
     needs(data, ["estimate"], "mx.tabulate or mx.pool")
     if ESTIMAND in data.dims and data.sizes[ESTIMAND] > 1:
-        data = data.isel({ESTIMAND: [label != "Intercept" for label in data[ESTIMAND].values]})
+        # A multinomial model has one for each outcome, such as "b:Intercept".
+        slopes = [str(label).rpartition(":")[2] != "Intercept" for label in data[ESTIMAND].values]
+        data = data.isel({ESTIMAND: slopes}) if any(slopes) else data
     return draw_estimates(data, x, hue, ax)
 
 
@@ -87,15 +94,9 @@ def draw_estimates(
     hue = None if hue is None else cells.key(hue).name
     along = _along(cells, x, hue)
     others = [key for name, key in cells.keys.items() if name not in (along.name, ESTIMAND)]
-    few = [key for key in others if len(key.values) <= len(COLOURS)]
-    colours = next(iter(few), None) if hue is None else cells.key(hue)
+    colours = cells.colours(hue, others)
     if colours is None:
         series = [_PlotSeries("", BLUE, names)]
-    elif len(colours.values) > len(COLOURS):
-        raise MixarrayError(
-            f"hue={hue!r} has {len(colours.values):,} levels, and only {len(COLOURS)} colours can "
-            "be told apart. Choose some with .sel (--select), or draw a heat map."
-        )
     else:
         series = [
             _PlotSeries(label, COLOURS[at], names, colours.codes == at)
@@ -118,10 +119,14 @@ def _coefficients(data: xr.Dataset) -> xr.Dataset:
 def comparison(
     result: Plottable, *, x: str | None = None, standardized: bool = False, ax: GivenAxes = None
 ) -> Panels:
-    """Original against synthetic estimates, from `mx.interval_overlap` or a node of `mx.utility`.
+    """Original against synthetic estimates, with their intervals.
 
-    `x` is as in `estimates`. With `standardized`, each cell is centred on the original estimate
-    and scaled by half its interval, so that coefficients of any size fit on one axis.
+    Args:
+        result: From `mx.interval_overlap`, or a node of `mx.utility`.
+        x: What runs along the plot, as in `estimates`.
+        standardized: Centre each cell on the original estimate and scale it by half its interval,
+            so that coefficients of any size fit on one axis.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -153,7 +158,11 @@ def job_flows(
 ) -> Panels:
     """Original against synthetic job flows by year, as in Kinney (2007, Figures 3.9 to 3.13).
 
-    Each side is a panel, or estimates from `mx.business.job_flows` or `mx.business.volatility`.
+    Args:
+        original: A panel, or estimates from `mx.business.job_flows` or `mx.business.volatility`.
+        synthetic: The same for the release.
+        estimands: The measures to draw.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.

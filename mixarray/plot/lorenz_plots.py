@@ -28,9 +28,14 @@ _SHARE, _VARIABLE = "share of units", "variable"
 def lorenz(result: Plottable, *, hue: str | None = None, ax: GivenAxes = None) -> Panels:
     """Lorenz curves through a table's `lorenz(x, p)` estimands, with their intervals as a band.
 
-    The band holds at each p on its own, and not for the whole curve at once. `hue` has a colour for
-    each level: by default the first grouping variable, or else "variable", which is the x of each
-    curve. Every other label gets panels. Flagged ordinates have hollow markers.
+    The band holds at each p on its own, and not for the whole curve at once. Flagged ordinates
+    have hollow markers.
+
+    Args:
+        result: A table with several ordinates of each curve.
+        hue: The label that has a colour for each level: by default the first grouping variable,
+            or else "variable", which is the x of each curve. Every other label gets panels.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -46,19 +51,8 @@ def lorenz(result: Plottable, *, hue: str | None = None, ax: GivenAxes = None) -
     names = ["estimate", "lower", "upper"] if {"lower", "upper"} <= {*data} else ["estimate"]
     cells = PlotCells.of(_by_share(data[[*names, *({"flag"} & {*data})]]), names, _MOST_CELLS)
     shares = cells.key(_SHARE)
-    few = [
-        key for key in cells.keys.values() if key is not shares and len(key.values) <= len(COLOURS)
-    ]
-    colours = (
-        min(few, key=lambda key: key.name == _VARIABLE, default=None)
-        if hue is None
-        else cells.key(hue)
-    )
-    if colours is not None and len(colours.values) > len(COLOURS):
-        raise MixarrayError(
-            f"hue={hue!r} has {len(colours.values):,} levels, and only {len(COLOURS)} colours can "
-            "be told apart. Choose some with .sel (--select)."
-        )
+    others = [key for key in cells.keys.values() if key is not shares]
+    colours = cells.colours(hue, sorted(others, key=lambda key: key.name == _VARIABLE))
     panels = cells.panels(shares, colours)
     canvas = Canvas(len(panels), (4.6, 4.6), ax)
     for axes, (title, members) in zip(canvas.axes, panels, strict=True):

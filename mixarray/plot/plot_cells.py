@@ -1,7 +1,7 @@
 """A result as rows of cells, each with the labels that place it in a picture."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
@@ -15,6 +15,7 @@ from mixarray.core.names import resolve_name
 from mixarray.estimation.sample.cells import ALL
 from mixarray.inference.pool.pooling import pool
 from mixarray.io.export.labels import column_values, label_text
+from mixarray.plot.canvas import COLOURS
 
 Plottable: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -108,6 +109,18 @@ class PlotCells:
     def key(self, name: str) -> CellLabel:
         place = "the result that has several levels"
         return self.keys[resolve_name(name, self.keys, "label", place)]
+
+    def colours(self, hue: str | None, candidates: Iterable[CellLabel]) -> CellLabel | None:
+        """The label `hue`, or else the first candidate with no more levels than colours."""
+        if hue is None:
+            return next((key for key in candidates if len(key.values) <= len(COLOURS)), None)
+        key = self.key(hue)
+        if len(key.values) > len(COLOURS):
+            raise MixarrayError(
+                f"hue={hue!r} has {len(key.values):,} levels, and only {len(COLOURS)} colours can "
+                "be told apart. Choose some with .sel (--select), or draw a heat map."
+            )
+        return key
 
     def panels(self, *used: CellLabel | None) -> list[tuple[str, np.ndarray]]:
         """The title and the cells of each combination of the keys that are not `used`."""

@@ -11,10 +11,14 @@ from mixarray.plot.plot_cells import Plottable, needs, pooled
 def predictions(
     result: Plottable, *, x: str | None = None, hue: str | None = None, ax: GivenAxes = None
 ) -> Panels:
-    """The result of `mx.predict`, or of `mx.effects` with `at`, as lines with their bands.
+    """A regression's predictions as lines with their bands.
 
-    `x` is by default the numeric dim with the most values. One that is not numeric has a row for
-    each level. `hue` is by default the response's levels, or else another label with few.
+    Args:
+        result: From `mx.predict`, or from `mx.effects` with `at`.
+        x: What runs along the plot: by default the numeric dim with the most values. One that is
+            not numeric has a row for each level.
+        hue: What has colours: by default the response's levels, or else another label with few.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.

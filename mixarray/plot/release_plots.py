@@ -65,8 +65,12 @@ def distributions(
 ) -> Panels:
     """Each variable's original distribution as bars, and the release's as points with intervals.
 
-    These are Figures 3.1 to 3.8 of Kinney (2007). `utility` is a result of `mx.utility`, or one
-    group of its node `conditional`. The default is up to nine of the variables that differ most.
+    These are Figures 3.1 to 3.8 of Kinney (2007).
+
+    Args:
+        utility: A result of `mx.utility`, or one group of its node `conditional`.
+        variables: Which to draw; by default up to nine of those that differ most.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -110,7 +114,7 @@ def _distribution(ax: Axes, name: str, table: xr.Dataset) -> None:
     labels = table[LEVEL].values[~missing].tolist()
     original, synthetic, lower, upper = (table[each].values[~missing] for each in _COLUMNS)
     at, lower, upper = np.arange(len(labels)), lower.clip(0, 1), upper.clip(0, 1)
-    if _is_upright(table[LEVEL].values.tolist()):
+    if upright := _is_upright(table[LEVEL].values.tolist()):
         ax.bar(at, original, 0.8, color=GREY)
         ax.vlines(at, lower, upper, color=BLUE, linewidth=1.3)
         ax.plot(at, synthetic, "o", color=BLUE, markersize=3)
@@ -126,16 +130,18 @@ def _distribution(ax: Axes, name: str, table: xr.Dataset) -> None:
         ax.set_ylim(len(labels) - 0.4 + spare, -0.6 - spare)
         percent_ticks(ax.xaxis)
     # With few degrees of freedom an interval can span all shares, and would flatten the bars.
-    axis = "ylim" if _is_upright(table[LEVEL].values.tolist()) else "xlim"
-    if np.fmax.reduce(upper, initial=0) > (
-        reach := 1.6 * np.fmax.reduce([*original, *synthetic, 0])
-    ):
-        ax.set(**{axis: (0, reach)})
+    reach = 1.6 * np.fmax.reduce([*original, *synthetic, 0])
+    if np.fmax.reduce(upper, initial=0) > reach:
+        (ax.set_ylim if upright else ax.set_xlim)(0, reach)
     titled(ax, name, note)
 
 
 def risk(result: Plottable, *, ax: GivenAxes = None) -> Panels:
     """Each rate of `mx.risk`, between its values for shuffled columns and for a copy.
+
+    Args:
+        result: From `mx.risk`.
+        ax: Axes of your own.
 
     Returns:
         The axes, or an array of them if there are several panels.

@@ -69,9 +69,15 @@ def report(
 ) -> None:
     """Write the results of `mx.utility` and `mx.risk` as one HTML file, pictures included.
 
-    `comparisons` adds results of `mx.interval_overlap`, such as job flows, each under its heading.
-    The page holds figures from the original, so it is as confidential as the original.
-    Nothing is returned.
+    The page holds figures from the original, so it is as confidential as the original. Nothing is
+    returned.
+
+    Args:
+        path: The .html file to write.
+        utility: A result of `mx.utility`.
+        risk: A result of `mx.risk`.
+        comparisons: Results of `mx.interval_overlap`, such as job flows, by their headings.
+        title: The page's title.
     """
     for name, tree, node in (("utility", utility, "distances"), ("risk", risk, "reference")):
         if tree is not None and not (isinstance(tree, xr.DataTree) and node in tree.children):

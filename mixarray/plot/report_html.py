@@ -8,10 +8,12 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import SupportsFloat
 
+import numpy as np
+
 from mixarray.io.export.labels import number_text, visible
 from mixarray.io.export.pages import web_table
 from mixarray.io.export.text_table import TextColumn, TextTable
-from mixarray.plot.canvas import Panels, first_panel, matplotlib
+from mixarray.plot.canvas import Panels, matplotlib
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -99,7 +101,7 @@ def picture(axes: Panels, description: str) -> str:
     quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
     with matplotlib("style").context(settings), quiet:
         blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        first_panel(axes).figure.savefig(buffer, format="svg", metadata=blank)
+        np.ravel(np.array(axes, object))[0].figure.savefig(buffer, format="svg", metadata=blank)
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{text(description)}" src="data:image/svg+xml;base64,{encoded}">'
 

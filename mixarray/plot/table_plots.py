@@ -64,10 +64,14 @@ def heatmap(
 ) -> Panels:
     """A two-way table in colour. Flagged cells are hatched, and cells with no value are grey.
 
-    `variable` is `estimate`, or the result's first, unless you name another such as `fmi`. `x` and
-    `y` name the columns and the rows, and every other label gets panels. `limits` are the ends of
-    the colour scale. By default margins and flagged cells do not set them, as a total or a cell of
-    one unit would swamp the rest.
+    Args:
+        result: A table with at least two labels. Those besides `x` and `y` get panels.
+        variable: What to show, such as `fmi`; by default `estimate`, or the result's first.
+        x: The label of the columns.
+        y: The label of the rows.
+        limits: The ends of the colour scale. By default margins and flagged cells do not set
+            them, as a total or a cell of one unit would swamp the rest.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.
@@ -190,6 +194,10 @@ def variance_shares(result: Plottable, *, ax: GivenAxes = None) -> Panels:
 
     Under a rule that subtracts a term, that term runs to the left of zero, and the shares are of
     the sum of the terms that are added.
+
+    Args:
+        result: A pooled result, or estimates to pool.
+        ax: Axes of your own, one for each panel.
 
     Returns:
         The axes, or an array of them if there are several panels.

@@ -1,4 +1,4 @@
-"""`mixarray weights`."""
+"""`mixarray weights`: a design's calibrated and replicate weights in a file."""
 
 from pathlib import Path
 from typing import Annotated

@@ -13,8 +13,9 @@ from mixarray.core.errors import MixarrayError
 from mixarray.io.export.labels import label_text, number_text, visible
 
 STARS = "stars"
+NO_VALUE = "–"
 P_VALUES = ("p_adjusted", "p_value")
-_IN_THE_ESTIMATE_S_UNITS = ("estimate", "lower", "upper")
+_ROUNDED_BY_THE_ERROR = ("estimate", "lower", "upper")
 _COUNTS = ("n", "df", "df1", "df2", "df_complete", "flag")
 _FORMAT = re.compile(r"\+?,?(d|\.\d{1,2}[feg%])?")
 
@@ -83,11 +84,18 @@ class CellTemplate:
         fields = (*self.fields[:at], TemplateField("", STARS), *self.fields[at:])
         return CellTemplate(fields, self.after)
 
-    def texts(self, values: Mapping[str, np.ndarray], digits: int, commas: bool) -> np.ndarray:
-        cells = np.array(self.after, object)
+    def texts(
+        self, values: Mapping[str, np.ndarray], digits: int, commas: bool, dashes: bool
+    ) -> np.ndarray:
+        """With `dashes`, a dash stands for a number that is NaN, or for a cell with no other."""
+        cells, is_empty = np.array(self.after, object), np.array(True)
         for each in reversed(self.fields):
             texts = np.array(_field_texts(each, values, digits, commas), object)
-            cells = each.before + texts + cells
+            gaps = (texts == "NaN") & (dashes and values[each.name].dtype.kind == "f")
+            is_empty = is_empty & (gaps | (each.name == STARS))
+            cells = each.before + np.where(gaps, NO_VALUE, texts) + cells
+        if self.names != [STARS]:
+            cells[is_empty] = NO_VALUE
         return cells
 
     def lone_number(self, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
@@ -115,7 +123,7 @@ def _field_texts(
     commas |= "," in field.format
     if numbers.dtype.kind == "f":
         errors = np.full(len(numbers), math.nan)
-        if name in _IN_THE_ESTIMATE_S_UNITS:
+        if name in _ROUNDED_BY_THE_ERROR:
             errors = values.get("std_error", errors).astype(float)
         texts = [
             number_text(value, 1 if name in _COUNTS and value % 1 == 0 else digits, error, commas)

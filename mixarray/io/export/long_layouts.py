@@ -63,7 +63,7 @@ class _LongTable:
     """The rows of implicate 0, 1, 2 and so on, each in the same order of units."""
 
     def __init__(self, data: xr.Dataset, layout: str) -> None:
-        self._data, self._layout = data, layout
+        self._data = data
         self._stages = implicate_dims(data)
         self._rows = [dim for dim in OBSERVATION_DIMS if dim in data.dims]
         self._present = data.variables.get(PRESENT)

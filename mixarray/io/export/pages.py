@@ -19,6 +19,7 @@ _TABLE_STYLE = """
 .mixarray thead { border-bottom: 1px solid; }
 .mixarray tbody th { font-weight: normal; max-width: 22rem; }
 .mixarray tbody tr:hover { background: #8882; }
+.mixarray tbody tr:has(> th:last-of-type:empty) > * { padding-top: 0; line-height: 1; }
 .mixarray .spanner { text-align: center;
   background: linear-gradient(currentColor 0 0) bottom / calc(100% - 1rem) 1px no-repeat; }
 .mixarray tbody .panel { font-weight: bold; padding-top: .6rem; }

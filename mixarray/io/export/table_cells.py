@@ -42,7 +42,7 @@ class CellWriter:
     _marks: dict[str, str] = field(default_factory=dict)
 
     def write(self, name: str, table: ResultTable, most_rows: int | None) -> CellTexts:
-        frame = table.head(most_rows)
+        style, frame = self.style, table.head(most_rows)
         labels = {str(key): _texts(frame[key].to_numpy()) for key in table.keys}
         labels.setdefault(RESULT, np.full(len(frame), name, object))
         values = self._values(frame, table.variables, labels)
@@ -57,9 +57,9 @@ class CellWriter:
         for at, template in enumerate(self.templates.values()):
             if not {*template.names} <= {*values}:
                 continue
-            texts[:, at] = template.texts(values, self.style.digits, self.style.commas)
+            texts[:, at] = template.texts(values, style.digits, style.commas, not style.plain)
             numbers[:, at] = template.lone_number(values)
-            if self.marks_flags and (at == 0 or not self.style.stacked):
+            if self.marks_flags and (at == 0 or not style.stacked):
                 codes, distinct = pd.factorize(remarks)
                 texts[:, at] += np.array([*map(self._mark, distinct)], object)[codes]
         texts[hidden], texts[reference], numbers[hidden | reference] = _WITHHELD, "", math.nan

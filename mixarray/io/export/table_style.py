@@ -87,7 +87,7 @@ def check_style(
         columns=None if columns is None else _texts("columns", columns),
         panels=_texts("panels", panels),
         templates=_templates(cell),
-        stacked=cell is not None and not isinstance(cell, Mapping),
+        stacked=bool(cell) and not isinstance(cell, Mapping),
         scales=factors if scale is None or isinstance(scale, Mapping) else {None: _factor(scale)},
         stars=_thresholds(stars),
         references=references,

@@ -241,6 +241,12 @@ def test_a_level_has_one_row_however_the_models_spell_it():
     assert body(mx.table(models, cell="{estimate:.0f}")) == [["k: 2", "1", "1"]]
 
 
+def test_a_dash_stands_for_what_could_not_be_computed():
+    data = model(a=(np.nan, 1), b=(2, 1)).assign(std_error=("estimand", [np.nan, np.nan]))
+    table = mx.table(data, cell="{estimate:.0f} ({std_error})", stars=True)
+    assert body(table) == [["a", "–"], ["b", "2 (–)"]]
+
+
 def test_the_name_of_a_share_scales_all_its_parts():
     data = model(**{"Level: 1": (0.25, 1), "Level: 2": (0.75, 1), "Levels": (2, 1)})
     table = mx.table(data, cell="{estimate:.0f}", scale={"Level": "percent"})
