@@ -91,7 +91,9 @@ def test_a_panel_gets_its_job_flows(run, tmp_path):
     mx.save(original, tmp_path / "original.nc")
     mx.save(synthetic.assign_attrs(rule="population_partial"), tmp_path / "release.nc")
     files = tmp_path / "original.nc", tmp_path / "release.nc"
-    done = run("evaluate", *files, "--job-flows", "jobs", "-o", tmp_path / "report.html")
+    done = run(
+        "evaluate", *files, "--job-flows", "jobs", "--df-floor", "-o", tmp_path / "report.html"
+    )
     assert done.code == 0, done.err
     assert "job_creation_rate" in Page(tmp_path / "report.html").text
 

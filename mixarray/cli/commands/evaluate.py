@@ -116,7 +116,7 @@ def evaluate_command(
                 mx.business.job_flows(side, employment=utility.job_flows, design=design)
                 for side in sides
             ]
-            if utility.df_floor or utility.interval != "t":
+            if "rule" in flows[1].attrs and (utility.df_floor or interval != "t"):
                 flows[1] = mx.pool(
                     flows[1], level=utility.level, df_floor=utility.df_floor, interval=interval
                 )
