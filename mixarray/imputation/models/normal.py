@@ -1,11 +1,12 @@
 """Normal linear regression."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from mixarray.core.arguments import check_count, check_positive
 from mixarray.core.errors import MixarrayError
@@ -33,9 +34,8 @@ _ROUNDS = 2
 _KERNEL = 1.3**2 / 2
 _LEAST_IN_BAND = 250
 _LEAST_SIGNAL = 0.5
-# Draws for each unit that show the model's distribution. A fit without parameter draws can serve
-# all the implicates, whose spread then cannot show its error, so it takes more if they are cheap.
-_PILOT_DRAWS, _SHARED_PILOT_DRAWS, _LARGEST_SHARED_PILOT = 8, 32, 1_000_000
+_PILOT_DRAWS = 8
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,10 +125,7 @@ class Normal(Model):
         broad = smooth
         if prior is not None:
             broad = self._fit_bands(broad_y, broad_x, rng, None).unrounded()
-        n, count = len(broad_y), _PILOT_DRAWS
-        if not self.parameter_draws and prior is None:
-            count = int(np.clip(_LARGEST_SHARED_PILOT // n, count, _SHARED_PILOT_DRAWS))
-        pilot = np.concatenate([broad.draw(broad_x, rng) for _ in range(count)])
+        pilot, n = broad.pilot(broad_x, rng), len(broad_y)
         weights = rng.standard_exponential(n) if self.parameter_draws else np.ones(n)
         return _HeapedSampler(self, smooth, HeapMap.of(broad_y, weights, pilot, *self._ends()))
 
@@ -224,8 +221,28 @@ class NormalSampler:
         self, x: np.ndarray, rng: np.random.Generator, *, lower: Bound = None, upper: Bound = None
     ) -> np.ndarray:
         """New values. A bound is a number or one for each unit, with NaN for none."""
-        mean, sigma = self.line.predict(x), self.line.sigma
-        values = mean + sigma * rng.standard_normal(len(mean))
+        return self._values(self.line.predict(x), rng.standard_normal(len(x)), rng, lower, upper)
+
+    def pilot(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Values that show the distribution of the draws for these units, in no useful order.
+
+        One fit can serve all implicates, whose spread then cannot show the error of random draws.
+        Multiples of the golden ratio spread so evenly that they leave almost none.
+        """
+        mean = np.repeat(np.sort(self.line.predict(x)), _PILOT_DRAWS)
+        normals = ndtri((rng.random() + _GOLDEN * np.arange(len(mean))) % 1)
+        return self._values(mean, normals, rng, None, None)
+
+    def _values(
+        self,
+        mean: np.ndarray,
+        normals: np.ndarray,
+        rng: np.random.Generator,
+        lower: Bound,
+        upper: Bound,
+    ) -> np.ndarray:
+        sigma = self.line.sigma
+        values = mean + sigma * normals
         lower, upper = _limits(self.model, lower, upper)
         integer, scores = self.model.integer, self.scores
         if scores is None and np.all(lower == -np.inf) and np.all(upper == np.inf):
@@ -252,24 +269,29 @@ class _BandedSampler:
     def unrounded(self) -> "_BandedSampler":
         return replace(self, parts=[part.unrounded() for part in self.parts])
 
-    def chances_up_to(self, x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-        predicted, chances = self.line.predict(x), np.empty((len(cuts), len(x)))
+    def _bands(self, x: np.ndarray) -> Iterator[tuple[NormalSampler, np.ndarray, np.ndarray]]:
+        """Each band's sampler, the units in it, and their one predictor."""
+        predicted = self.line.predict(x)
         bands = np.searchsorted(self.cuts, predicted)
         for band, part in enumerate(self.parts):
-            rows = bands == band
-            chances[:, rows] = part.chances_up_to(predicted[rows, None], cuts)
+            yield part, bands == band, predicted[bands == band, None]
+
+    def chances_up_to(self, x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        chances = np.empty((len(cuts), len(x)))
+        for part, rows, predicted in self._bands(x):
+            chances[:, rows] = part.chances_up_to(predicted, cuts)
         return chances
+
+    def pilot(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.concatenate([part.pilot(predicted, rng) for part, _, predicted in self._bands(x)])
 
     def draw(
         self, x: np.ndarray, rng: np.random.Generator, *, lower: Bound = None, upper: Bound = None
     ) -> np.ndarray:
-        bounds = {"lower": lower, "upper": upper}
-        predicted, values = self.line.predict(x), np.empty(len(x))
-        bands = np.searchsorted(self.cuts, predicted)
-        for band, part in enumerate(self.parts):
-            rows = bands == band
+        bounds, values = {"lower": lower, "upper": upper}, np.empty(len(x))
+        for part, rows, predicted in self._bands(x):
             own = {k: np.broadcast_to(v, len(x))[rows] for k, v in bounds.items() if v is not None}
-            values[rows] = part.draw(predicted[rows, None], rng, **own)
+            values[rows] = part.draw(predicted, rng, **own)
         return values
 
 

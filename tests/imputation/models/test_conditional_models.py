@@ -359,3 +359,12 @@ def test_any_rounded_sample_gives_draws_within_the_bounds(n, digits, seed, prior
     sampler = model.fit(y[:3], x[:3], rng, prior=(y, x)) if prior else model.fit(y, x, rng)
     drawn = sampler.draw(2 * x, rng)
     assert np.all((drawn >= 0) & (drawn < np.inf)) and sampler.draw(x[:0], rng).shape == (0,)
+
+
+def test_refitting_heaps_barely_moves_the_mean_of_the_draws(heaped):
+    """Implicates that share a fit cannot show its noise, so that must be far below a draw's."""
+    y, x = heaped
+    model, many = Normal(kde="auto", heaps=True, parameter_draws=False), np.tile(x, (10, 1))
+    samplers = [model.fit(y, x, np.random.default_rng(seed)) for seed in range(8)]
+    means = [each.draw(many, np.random.default_rng(0)).mean() for each in samplers]
+    assert np.var(means, ddof=1) < 0.02 * y.var() / len(y)
