@@ -15,6 +15,7 @@ from typing import Generic, Protocol, TypeVar
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from numpy.typing import ArrayLike, DTypeLike
 
 from mixarray.execution import graphs
@@ -22,7 +23,7 @@ from mixarray.execution.graphs import Array, Outputs
 from mixarray.execution.progress import progress
 from mixarray.execution.row_groups import WholeGroups, between_runs
 from mixarray.execution.shuffle import Shuffle
-from mixarray.execution.threads import spans, thread_map
+from mixarray.execution.threads import one_thread, spans, thread_map
 
 BLOCK_VALUES = 2**22
 _CACHED_BYTES = 2**21
@@ -226,6 +227,13 @@ def _mapped(
     return np.broadcast_to(function(block), block.shape)
 
 
+@one_thread()
+def _called(
+    function: Callable[[Block], Result], named: Callable[[Sequence[Array]], Block], *arrays: Array
+) -> Result:
+    return function(named(arrays))
+
+
 class Blocks:
     """Variables lined up over version dims and observation dims.
 
@@ -328,15 +336,22 @@ class Blocks:
         step = partial(_mapped, function, named)
         if not self.lazy:
             return xr.Variable(self._dims, step(*self._arrays))
+        return xr.Variable(self._dims, self._over_chunks(step, dtype))
+
+    def each_chunk(self, function: Callable[[Block], object]) -> list[Delayed]:
+        """A lazy result for each chunk, in the order of the chunks of `map`."""
+        named = partial(_named_block, self._names, len(self.version_dims), self._dims)
+        return list(self._over_chunks(partial(_called, function, named), object).to_delayed().flat)
+
+    def _over_chunks(self, step: Callable[..., object], dtype: DTypeLike) -> da.Array:
         rank, pairs = len(self._dims), []
         trailing = itertools.count(rank)
         for array in graphs.line_up(self._arrays, rank):
             pairs += [array, (*range(rank), *itertools.islice(trailing, array.ndim - rank))]
         name, meta = f"map-{uuid.uuid4().hex}", np.empty((0,) * rank, dtype)
-        found = da.blockwise(
+        return da.blockwise(
             step, tuple(range(rank)), *pairs, name=name, concatenate=True, meta=meta
         )
-        return xr.Variable(self._dims, found)
 
     def _runner(self, fold: Fold[State]) -> _BlockRunner[State]:
         assert self.lazy or self._groups is None or self._groups.adjacent

@@ -12,12 +12,16 @@ from scipy.stats import lognorm
 import mixarray as mx
 from benchmarks.studies.inequality_coverage import coverage
 from mixarray.estimation.estimands import (
+    cell_rows,
     external_sort,
     order_replicates,
+    order_statistics,
     order_summary,
     quantile_narrowing,
     sorted_cells,
 )
+from mixarray.estimation.estimands.row_variances import RowVariances
+from mixarray.kernels import compile as compile_policy
 from tests.estimation.plain import quantile, release
 from tests.estimation.test_chunks import DESIGNS
 from tests.estimation.test_seam import assert_same_numbers
@@ -50,11 +54,20 @@ PLAIN = {
     "top_share(x, 0.11) * total(x)": lambda x, w: (1 - lorenz(x, w, 0.89)) * (w @ x),
 }
 ORDERED = ["gini(x)", "median(x)", "lorenz(x, 0.37)", "quantile(y, 0.8)", "top_share(x, 0.11)"]
+RANKED = ["gini(x)", "lorenz(x, 0.37)", "quantile(x, 0.3)"]
 POVERTY = ["poverty_rate(x, 0.6)", "poverty_gap(x, 0.8, where=y > 2)"]
 TWO_STAGES = mx.Design("w", cluster=["cluster", "unit"], fpc=[9, 40])
 CALIBRATED = mx.Design("w", cluster="cluster", calibrate={"y": 620.0, "stratum": {0: 100, 1: 105}})
 JACKKNIFE = mx.Design("w", replicates="r", method="jk1")
 BOOTSTRAP = mx.Design("w", replicates="r", method="bootstrap", center="estimate")
+
+
+def out_of_core(monkeypatch):
+    """As if the data were far too large to load, with cells that span several ranges."""
+    monkeypatch.setattr(order_summary, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(order_replicates, "_RANGE_WEIGHTS", 700)
+    monkeypatch.setattr(external_sort, "RANGE_VALUES", 40)
+    monkeypatch.setattr(external_sort, "_SAMPLED_IN_RANGE", 4)
 
 
 def in_cell(function, data, weights, level=10):
@@ -82,24 +95,27 @@ def test_influence_values_are_the_derivatives_by_the_weights(design):
     assert_allclose(joint.covariance_across.sel(g=10, g2=10), expected.covariance, 1e-5)
 
 
-@pytest.mark.parametrize("path", ["twin", "kernel", "refit", "negative"])
-def test_replicates_work_each_measure_out_again(path, monkeypatch):
+@pytest.mark.parametrize("path", ["twin", "kernel", "refit", "ranges"])
+@pytest.mark.parametrize("negative", [False, True])
+def test_replicates_work_each_measure_out_again(path, negative, monkeypatch):
     data, plain = release(), PLAIN | {"quantile(x, 0.3)": lambda x, w: quantile(x, w, 0.3)}
     data = data.drop_vars("r").assign(
         r=data.r.isel(replicate=np.arange(20) % 5)
         ** xr.DataArray(0.6 + np.arange(20) / 30, dims="replicate")
     )
     data["w"][:9] = 0
-    if path != "twin":
-        monkeypatch.setattr(order_replicates, "MOST_UNCOMPILED", 0)
+    if negative:
+        data["r"][17, ::7] = -0.4
+        plain = {name: plain[name] for name in ("gini(x)", "quantile(x, 0.3)")}
+    if path == "kernel":
+        monkeypatch.setattr(order_replicates, "_MOST_UNCOMPILED", 0)
     if path == "refit":
-        monkeypatch.setattr(order_summary, "_MOST_REPLICATE_WEIGHTS", 0)
-    if path == "negative":
-        data["r"][17, ::7], plain = (
-            -0.4,
-            {name: plain[name] for name in ("gini(x)", "quantile(x, 0.3)")},
-        )
-    found = mx.estimate(data, list(plain), by="g", design=BOOTSTRAP).sel(g=10).variance[0]
+        monkeypatch.setattr(order_statistics, "replicate_estimates", lambda *_: None)
+    given = data
+    if path == "ranges":
+        given, plain = data.chunk(unit=70), {k: f for k, f in plain.items() if k in RANKED}
+        out_of_core(monkeypatch)
+    found = mx.estimate(given, list(plain), by="g", design=BOOTSTRAP).sel(g=10).variance[0]
     values = np.array(
         [[in_cell(f, data, w) for f in plain.values()] for w in [data.w.values, *data.r.values]]
     )
@@ -120,14 +136,14 @@ def test_whole_weights_repeat_values_that_may_be_tied_or_negative(pairs):
         assert (found.flag == mx.Flag.NOT_POSITIVE).all() and found.estimate.isnull().all()
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_values_that_differ_in_their_last_bits_are_sorted(compiled):
+@pytest.mark.parametrize(("compiled", "close"), [(False, 500), (True, 500), (True, 9)])
+def test_values_that_differ_in_their_last_bits_are_sorted(compiled, close):
     rng = np.random.default_rng(0)
-    x = np.r_[1 + rng.permutation(500) * 2.0**-52, np.nan, -np.inf, np.inf, -0.0, 1e308, -np.nan]
+    x = np.r_[1 + rng.permutation(close) * 2.0**-52, np.nan, -np.inf, np.inf, -0.0, 1e308, -np.nan]
     x = np.stack([rng.permutation(x), rng.permutation(x)])
-    rows = sorted_cells.SortedCells.of(x, None, True, compiled)
+    rows = sorted_cells.SortedCells.of(x, np.ones(x.shape), compiled)
     np.testing.assert_array_equal(rows.x, np.sort(x))
-    np.testing.assert_array_equal(x.take(rows.order), rows.x)
+    np.testing.assert_array_equal(np.take_along_axis(x, rows.order, 1), rows.x)
 
 
 @pytest.mark.parametrize("design", [None, DESIGNS[2], DESIGNS[3], JACKKNIFE, BOOTSTRAP])
@@ -136,26 +152,39 @@ def test_chunks_and_the_compiled_sort_give_the_same_numbers(design, monkeypatch)
     data["x"] = data.x.where(data.y > 2, 0.5)
     call = {"by": "h", "where": "g < 20", "design": design}
     expected = mx.estimate(data, estimands, **call)
-    monkeypatch.setattr(
-        external_sort, "RANGE_VALUES", 200 if design in (JACKKNIFE, BOOTSTRAP) else 24
-    )
-    monkeypatch.setattr(external_sort, "_SAMPLED_IN_RANGE", 4)
+    out_of_core(monkeypatch)
     if design is None:
         monkeypatch.setattr(quantile_narrowing, "MOST_COLLECTED", 40)
         monkeypatch.setattr(quantile_narrowing, "_BINS_IN_ALL", 40)
     assert_same_numbers(mx.estimate(data.chunk(unit=50), estimands, **call), expected)
-    for name, value in {"MOST_UNCOMPILED": 0, "MATRIX_VALUES": 64, "_GROUP_VALUES": 90}.items():
-        monkeypatch.setattr(sorted_cells, name, value)
-    monkeypatch.setattr(order_summary, "_MOST_KEPT", 0)
+    monkeypatch.setattr(cell_rows, "_MATRIX_VALUES", 64)
+    monkeypatch.setattr(cell_rows, "_GROUP_VALUES", 90)
+    assert_same_numbers(mx.estimate(data, estimands, **call), expected)
+    monkeypatch.setattr(compile_policy, "SMALL_VALUES", 10**6)
     assert_same_numbers(mx.estimate(data, estimands, **call), expected)
 
 
-@pytest.mark.parametrize("design", [None, mx.Design("v"), mx.Design("w", fpc="1000")])
-def test_the_variance_from_the_sort_is_that_of_the_general_path(design, monkeypatch):
-    call = {"by": ["h", "g"], "margins": True, "design": design, "design_effect": True}
-    fast = mx.estimate(release(), ORDERED, **call)
-    monkeypatch.setattr(order_summary, "_is_plain", lambda _: False)
-    assert_same_numbers(mx.estimate(release(), ORDERED, **call), fast)
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    "design",
+    [
+        None,
+        mx.Design("v"),
+        mx.Design("w", fpc="1000", df="domain"),
+        mx.Design("w", strata="stratum", fpc="1000"),
+        mx.Design("w", cluster="cluster"),
+        mx.Design("v", strata="stratum", cluster="cluster"),
+    ],
+)
+def test_the_variance_within_the_cells_is_that_of_the_general_path(design, compiled, monkeypatch):
+    monkeypatch.setattr(compile_policy, "SMALL_VALUES", -1 if compiled else 10**6)
+    data, estimands = release(units=700), [*ORDERED, "quantile(x, 0.2)"]
+    call = {"by": "h", "margins": True, "design": design, "design_effect": True}
+    with monkeypatch.context() as patch:
+        patch.delattr(order_statistics._LinearStandIns, "_from_passes")
+        fast = mx.estimate(data, estimands, **call)
+    monkeypatch.setattr(RowVariances, "of", lambda *_: None)
+    assert_same_numbers(mx.estimate(data, estimands, **call), fast)
 
 
 @pytest.mark.parametrize("design", [DESIGNS[3], JACKKNIFE, BOOTSTRAP])

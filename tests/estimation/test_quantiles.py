@@ -6,12 +6,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mixarray as mx
-from mixarray.estimation.estimands import quantile_narrowing
+from mixarray.estimation.estimands import order_summary, quantile_narrowing
 from tests.estimation.plain import quantile, release
 
 SHARES = [0, 0.1, 0.5, 0.75, 1]
 ESTIMANDS = [f"quantile(x, {p})" for p in SHARES]
 VALUES = st.one_of(st.integers(-3, 3).map(float), st.floats(allow_nan=False))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def chunks_are_never_loaded():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(order_summary, "_MOST_BYTES_LOADED", 0)
+        yield
 
 
 def quantiles(x, w, chunks=None):

@@ -12,8 +12,6 @@ from mixarray.kernels.estimation import (
     mean_sums,
     moment_sums,
     numbering,
-    quantile_search,
-    sorted_rows,
 )
 from mixarray.kernels.estimation.influence_sums import add_influences
 from mixarray.kernels.estimation.replicate_sums import REPLICATES_AT_ONCE, add_replicates
@@ -182,36 +180,6 @@ def test_sums_of_influence_values(every_pair):
         assert_allclose(
             products[0, group], matrix if every_pair else np.c_[matrix.diagonal(), matrix[:, 2]]
         )
-
-
-@pytest.mark.parametrize("size", SIZES)
-def test_placing(size):
-    (x,), _, code = draw(size, 1)
-    counts, inside = np.bincount(code[code >= 0], minlength=GROUPS), np.flatnonzero(code >= 0)
-    places, out = np.full(size, len(inside), np.uint32), np.zeros(len(inside) + 1)
-    sorted_rows.take_places(places, counts.cumsum() - counts, code)
-    sorted_rows.scatter(out, places, read_only(x))
-    assert_array_equal(out[:-1], x[inside[np.argsort(code[inside], kind="stable")]])
-
-
-def test_brackets_and_marks():
-    x, w, code = draw(500, 1)
-    value, brackets = read_only(x[0]), np.tile([4.0, 7.0], (GROUPS, 1, 1))
-    within = (code >= 0) & (w != 0) & (value >= 4) & (value <= 7)
-    inside, bins = np.zeros((1, 500), bool), np.tile([0, 0, np.inf, -np.inf], (GROUPS, 1, 5, 1))
-    quantile_search.mark_inside(inside, read_only(brackets), value, w, code)
-    assert_array_equal(inside[0], within)
-    quantile_search.add_to_bins(bins, brackets, np.array([0]), value, w, code)
-    for group, place in np.ndindex(GROUPS, 3):
-        at = within & (code == group) & (np.minimum(value - 4, 2.5) // 1 == place)
-        assert_allclose(
-            bins[group, 0, place + 1], [w[at].sum(), at.sum(), min(value[at]), max(value[at])]
-        )
-    outside = [w[(code >= 0) & beyond].sum() for beyond in (value < 4, value > 7)]
-    assert_allclose(bins[:, 0, [0, -1], 0].sum(0), outside)
-    marks, limits = np.empty((1, 500), np.float32), np.array([[3.0, 4, 5, 6]])
-    quantile_search.mark_at_most(marks, limits, flat(x, 1), flat(code, 1))
-    assert_array_equal(marks, np.where(x == x, x <= limits[0, code.clip(0)], np.nan))
 
 
 def test_numbering():

@@ -77,10 +77,8 @@ def _ntile(data: xr.Dataset, call: CallText, design: Design | None) -> xr.Variab
     whole = whole_within(bind(data, design=design)[0].without_variance(), within)
     whole, levels = whole.for_variables(column.names), list(range(1, int(count) + 1))
     statistics = [OrderStatistic("quantile", column, level / len(levels)) for level in levels]
-    summary = OrderSummary(whole, statistics)
-    ranks = summary.blocks.map(
-        partial(_ranks, whole.plan, column, summary.arrays["limit"]), np.float32
-    )
+    limits = OrderSummary(whole, statistics).arrays["limit"]
+    ranks = whole.blocks(column.names).map(partial(_ranks, whole.plan, column, limits), np.float32)
     ranks.attrs = {CATEGORIES: levels}
     return ranks
 

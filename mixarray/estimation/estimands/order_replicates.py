@@ -1,83 +1,215 @@
-"""Order statistics under each replicate's weights, from the full sample's one sort."""
+"""Order statistics under each replicate's weights, from one sort of the values."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
+import dask
 import numpy as np
+import xarray as xr
 
+from mixarray.core.dims import ESTIMAND, REPLICATE
+from mixarray.estimation.designs.replicates import GeneratedReplicates
+from mixarray.estimation.estimands.cell_rows import CellRows, visit_cells
+from mixarray.estimation.estimands.external_sort import RangeValues, deal_to_ranges
 from mixarray.estimation.estimands.order_formulas import (
     OrderStatistic,
-    RowFormulas,
+    Summary,
     are,
+    by_column,
     estimates_of,
+    names_of,
     shares_of,
+    summary_of,
 )
-from mixarray.estimation.estimands.sorted_cells import TOLERANCE, SortedCells, SortedPart
+from mixarray.estimation.estimands.replicate_tables import tiles, weight_columns, weight_table
+from mixarray.estimation.estimands.sorted_cells import TOLERANCE, SortedCells, picked
+from mixarray.estimation.sample.cells import FLAT
+from mixarray.estimation.sample.sample import Column, Observations, Sample
 from mixarray.execution.blocks import Block
-from mixarray.kernels.compile import read_only
+from mixarray.execution.spill import Spilled
+from mixarray.execution.threads import one_thread, thread_map
+from mixarray.kernels.compile import is_small, read_only
 from mixarray.kernels.estimation.replicate_order import LANES, replicate_order_sums
 
-MOST_UNCOMPILED = 2**23
+# NumPy is done with so many values × replicates before the kernel is loaded.
+_MOST_UNCOMPILED = 2**23
+# The most replicate weights that are generated at once in memory, and for a chunk.
+_MOST_GENERATED, _MOST_GENERATED_IN_CHUNK = 2**28, 2**25
+_RANGE_WEIGHTS = 2**23
+_MOST_FILES = 2**18
+_SUMS = ("limit", "shortfall", "weight", "total", "pairs")
 
 
-def replicate_estimates(
-    part: SortedPart, statistics: Sequence[OrderStatistic], whole: Block, columns: list[np.ndarray]
-) -> np.ndarray:
-    """Over (row, estimand, replicate). `columns` are the replicate weights of the `whole` block."""
-    rows, count = part.rows, sum(each.shape[-1] for each in columns)
-    assert rows.order is not None
-    height, width = rows.x.shape
-    origins, rank = part.origins % part.block.size, len(whole.version_shape)
-    # The versions of a cell share one copy of its weights, if they have the same observations.
-    is_new = np.ones(height, bool)
-    if all(each.shape[:rank] == (1,) * rank for each in columns):
-        is_new[1:] = (origins[1:] != origins[:-1]).any(1)
-    order = rows.order + ((is_new.cumsum() - 1 - np.arange(height)) * width)[:, None]
-    compiled = whole.size * len(whole.versions) * count > MOST_UNCOMPILED
-    found = []
-    for weights in _tiles(columns, whole, part.versions[is_new], origins[is_new]):
-        by_kernel = compiled and weights.min() >= 0
-        found.append((_by_kernel if by_kernel else _by_numpy)(rows.x, order, weights, statistics))
-    return np.concatenate(found, axis=1)[:, :count].swapaxes(1, 2)
+class _SortedValues(NamedTuple):
+    """A cell in each row, as in `SortedCells`."""
+
+    keys: np.ndarray
+    """Cell × versions + version."""
+    x: np.ndarray
+    rows: np.ndarray
+    """Each value's row in the table of weights."""
+
+    @classmethod
+    def of(
+        cls, keys: np.ndarray, x: np.ndarray, rows: np.ndarray, compiled: bool
+    ) -> "_SortedValues":
+        cells = SortedCells.of(x, np.ones((1, x.shape[1])), compiled)
+        return cls(keys, cells.x.copy(), picked(rows, cells.order).astype(np.uint32))
 
 
-def _tiles(
-    columns: list[np.ndarray], whole: Block, versions: np.ndarray, origins: np.ndarray
-) -> Iterator[np.ndarray]:
-    """The weights of these observations over (observation, lane), a few replicates at a time."""
-    rank, units = len(whole.version_shape), origins.ravel().astype(np.intp)
-    places = np.unravel_index(versions, whole.version_shape) if rank else ()
-    each = [array[..., k] for array in columns for k in range(array.shape[-1])]
-    lanes = np.zeros((LANES, len(units)))
-    for first in range(0, len(each), LANES):
-        for lane, array in zip(lanes, each[first : first + LANES], strict=False):
-            if array.size > array.shape[-1]:
-                index = [at[:, None] % n for at, n in zip(places, array.shape, strict=False)]
-                lane[:] = array[(*index, origins)].ravel()
-            elif array.flags.c_contiguous:
-                array.take(units, out=lane, mode="clip")
-            else:
-                lane[:] = array[(0,) * rank][units]
-        yield np.ascontiguousarray(lanes.T)
+def replicate_estimates(sample: Sample, statistics: Sequence[OrderStatistic]) -> xr.Variable | None:
+    """Over (version dims, cell, estimand, replicate).
+
+    None if the weights are too many to take at once, so that the replicates must be taken apart.
+    """
+    replicates, names = sample.plan.replicates, names_of(statistics)
+    assert replicates is not None
+    blocks, chunks = sample.blocks(names), _chunk_count(sample, names)
+    values, count = sample.size * blocks.version_count, len(replicates)
+    ranges = -(-values * count // _RANGE_WEIGHTS)
+    generated = sample.size * math.prod(sample.versions([]).values()) * count
+    most = _MOST_GENERATED_IN_CHUNK * chunks if blocks.lazy else _MOST_GENERATED
+    if isinstance(replicates, GeneratedReplicates) and generated > most:
+        return None
+    if blocks.lazy and ranges * chunks > _MOST_FILES:
+        return None
+    found = np.empty((sample.cells.count * blocks.version_count, count, len(statistics)))
+    for column, places in by_column(statistics).items():
+        own = [statistics[k] for k in places]
+        if blocks.lazy:
+            summary = _from_chunks(sample, names, column, own, ranges)
+        else:
+            summary = _from_memory(sample, blocks.whole(), column, own)
+        found[..., places] = estimates_of(own, summary)
+    dims = (FLAT, *blocks.version_dims, REPLICATE, ESTIMAND)
+    found = found.reshape(-1, *blocks.version_shape, *found.shape[1:])
+    return xr.Variable(dims, found).transpose(..., FLAT, ESTIMAND, REPLICATE)
+
+
+def _chunk_count(sample: Sample, names: Sequence[str]) -> int:
+    lazy = [each.data for each in sample.inputs(names).values() if each.chunks]
+    return max((each.npartitions for each in lazy), default=1)
+
+
+def _empty(keys: int, replicates: int, count: int) -> Summary:
+    """Over (key, replicate, estimand)."""
+    found = {name: np.full((keys, replicates, count), np.nan) for name in _SUMS[:2]}
+    return found | {name: np.zeros((keys, replicates, 1)) for name in _SUMS[2:]}
+
+
+def _from_memory(
+    sample: Sample, block: Block, column: Column, statistics: Sequence[OrderStatistic]
+) -> Summary:
+    columns, first_rows = weight_columns(Observations(sample.plan, block))
+    versions = len(block.versions)
+    count, parts = sum(each.shape[1] for each in columns), []
+
+    def sort(_: Column, cells: CellRows) -> None:
+        rows = cells.origins % block.size + first_rows[cells.versions, None]
+        keys = cells.cells * versions + cells.versions
+        parts.append(_SortedValues.of(keys, cells.x, rows, cells.layout.compiled))
+
+    visit_cells(sample.plan, block, [column], sort, not is_small(block.size * versions))
+    found = _empty(sample.cells.count * versions, count, len(statistics))
+    compiled = block.size * versions * count > _MOST_UNCOMPILED
+    _summarize(found, parts, columns, statistics, np.zeros((2, versions, count)), compiled)
+    return found
+
+
+def _from_chunks(
+    sample: Sample,
+    names: Sequence[str],
+    column: Column,
+    statistics: Sequence[OrderStatistic],
+    ranges: int,
+) -> Summary:
+    assert sample.plan.replicates is not None
+    dealt = deal_to_ranges(sample, names, column, weight_table, ranges)
+    task = dask.delayed(partial(_of_range, statistics))
+    tasks = [task(o, *parts) for o, parts in zip(dealt.outside, dealt.parts, strict=True)]
+    keys = sample.cells.count * math.prod(sample.versions(names).values())
+    found = _empty(keys, len(sample.plan.replicates), len(statistics))
+    for first, piece in dask.compute(*tasks):
+        at = slice(first, first + len(piece["limit"]))
+        _extend({name: array[at] for name, array in found.items()}, piece)
+    return found
+
+
+@one_thread()
+def _of_range(
+    statistics: Sequence[OrderStatistic], outside: np.ndarray, *parts: Spilled
+) -> tuple[int, Summary]:
+    """The range's least key, and the summary of the keys from there on."""
+    values = RangeValues.joined([part.load() for part in parts])
+    layout, first = values.layout()
+    x, rows = layout.padded(values.x, np.nan), layout.padded(values.rows, 0)
+    cells = [
+        _SortedValues.of(m.keys, m.of(x), m.of(rows), layout.compiled) for m in layout.matrices
+    ]
+    found = _empty(int(values.keys.max(initial=-1)) + 1 - first, outside.shape[2], len(statistics))
+    _summarize(found, cells, [values.weights], statistics, np.roll(outside[:2], -first, 1), True)
+    return first, found
+
+
+def _extend(summary: Summary, piece: Summary) -> None:
+    """Add the sums of higher values in the same cells."""
+    weight, total, is_open = summary["weight"], summary["total"], np.isnan(summary["limit"])
+    with np.errstate(all="ignore"):
+        shortfall = piece["shortfall"] + total - piece["limit"] * weight
+        np.copyto(summary["shortfall"], shortfall, where=is_open)
+        np.copyto(summary["limit"], piece["limit"], where=is_open)
+        summary["pairs"] += piece["pairs"] + piece["total"] * weight - piece["weight"] * total
+        weight += piece["weight"]
+        total += piece["total"]
+
+
+def _summarize(
+    found: Summary,
+    parts: Sequence[_SortedValues],
+    columns: Sequence[np.ndarray],
+    statistics: Sequence[OrderStatistic],
+    outside: np.ndarray,
+    compiled: bool,
+) -> None:
+    """`outside` is the weight before and after a cell's piece, over (2, version, replicate)."""
+
+    def visit(lanes: slice, tile: np.ndarray, has_negative: bool, part: _SortedValues) -> None:
+        width, beside = lanes.stop - lanes.start, np.zeros((2, len(part.keys), LANES))
+        beside[..., :width] = outside[:, part.keys % outside.shape[1], lanes]
+        if compiled:
+            own = _by_kernel(part, tile, statistics, beside, has_negative)
+        else:
+            own = _by_numpy(part, tile, statistics)
+        for name in own.keys() & found.keys():
+            found[name][part.keys, lanes] = own[name][:, :width]
+
+    for lanes, tile in tiles(columns) if parts else ():
+        thread_map(partial(visit, lanes, tile, bool(tile.min() < 0)), parts)
 
 
 def _by_numpy(
-    x: np.ndarray, order: np.ndarray, weights: np.ndarray, statistics: Sequence[OrderStatistic]
-) -> np.ndarray:
-    by_lane = np.where(x == x, weights.T[:, order], 0.0).reshape(-1, x.shape[1])
-    rows = SortedCells(np.tile(x, (LANES, 1)), by_lane)
-    found = estimates_of(statistics, RowFormulas(rows, statistics).summary)
-    return found.reshape(LANES, len(x), -1).swapaxes(0, 1)
+    part: _SortedValues, tile: np.ndarray, statistics: Sequence[OrderStatistic]
+) -> Summary:
+    x, (height, width) = part.x, part.x.shape
+    weights = np.where(x == x, tile.T[:, part.rows], 0.0).reshape(-1, width)
+    cells = SortedCells(np.tile(x, (LANES, 1)), weights, np.arange(width)[None], False)
+    with np.errstate(all="ignore"):
+        found = summary_of(cells, statistics)
+    return {name: each.reshape(LANES, height, -1).swapaxes(0, 1) for name, each in found.items()}
 
 
 def _by_kernel(
-    x: np.ndarray, order: np.ndarray, weights: np.ndarray, statistics: Sequence[OrderStatistic]
-) -> np.ndarray:
-    limit, own = np.empty((2, len(x), LANES, len(statistics)))
-    overall, shares = np.empty((3, len(x), LANES)), shares_of(statistics) * (1 - TOLERANCE)
+    part: _SortedValues,
+    tile: np.ndarray,
+    statistics: Sequence[OrderStatistic],
+    outside: np.ndarray,
+    has_negative: bool,
+) -> Summary:
+    limits, shortfalls = np.empty((2, len(part.x), LANES, len(statistics)))
+    overall, shares = np.empty((3, len(part.x), LANES)), shares_of(statistics) * (1 - TOLERANCE)
+    inputs = map(read_only, (part.x, part.rows, tile, shares, outside))
     with_sums = not are(statistics, "quantile").all()
-    replicate_order_sums(
-        limit, own, overall, *map(read_only, (x, order, weights, shares)), with_sums
-    )
-    weight, total, leads = overall[..., None]
-    own = np.where(are(statistics, "gini"), leads, own)
-    return estimates_of(statistics, {"limit": limit, "weight": weight, "total": total, "sum": own})
+    replicate_order_sums(limits, shortfalls, overall, *inputs, with_sums, has_negative)
+    return dict(zip(_SUMS, [limits, shortfalls, *overall[..., None]], strict=True))

@@ -8,26 +8,29 @@ import dask
 import numpy as np
 import xarray as xr
 
-from mixarray.core.dims import ESTIMAND, REPLICATE
+from mixarray.core.dims import ESTIMAND
 from mixarray.core.flags import Flag, flag_where
-from mixarray.estimation.estimands import sorted_cells
 from mixarray.estimation.estimands.order_formulas import (
     OrderStatistic,
     Summary,
     Z,
     are,
+    influence_at,
+    influence_lines,
+    names_of,
     shares_of,
     woodruff_ends,
 )
-from mixarray.estimation.estimands.order_summary import OrderSummary, names_of
+from mixarray.estimation.estimands.order_replicates import replicate_estimates
+from mixarray.estimation.estimands.order_summary import OrderSummary
 from mixarray.estimation.sample.sample import Column, Observations, Sample
 from mixarray.estimation.sums.statistics import MEAN, TOTAL, StatisticOf
 from mixarray.estimation.sums.sum_estimator import SumEstimator
 from mixarray.estimation.variance.covariance import changes_of, under_design
 from mixarray.estimation.variance.estimator import Estimator, Fitted, Influence, Traits
-from mixarray.estimation.variance.variance_formulas import CellStrata, from_strata
 from mixarray.execution.blocks import internal_name
-from mixarray.kernels.estimation.quantile_search import bent_lines, mark_at_most
+from mixarray.kernels.compile import read_only
+from mixarray.kernels.estimation.order_influence import influence_values
 
 # Without a design, order statistics are taken as under a weight of 1, and not as means are.
 _SHARE, _TOTAL = replace(MEAN, traits=Traits()), replace(TOTAL, traits=Traits())
@@ -35,7 +38,7 @@ _SHARE, _TOTAL = replace(MEAN, traits=Traits()), replace(TOTAL, traits=Traits())
 
 @dataclass(frozen=True)
 class OrderStatistics(Estimator):
-    """They share one sort for each column. On chunked data it computes at once."""
+    """Those of one column are found together. On chunked data it computes at once."""
 
     statistics: Sequence[OrderStatistic]
 
@@ -54,7 +57,7 @@ class OrderStatistics(Estimator):
     def fit(self, sample: Sample) -> Fitted:
         plan, is_quantile = sample.plan, are(self.statistics, "quantile")
         by_woodruff = is_quantile & (not replicates_own_quantiles(sample))
-        summary = OrderSummary(sample, self.statistics, by_replicate=not by_woodruff.all())
+        summary = OrderSummary(sample, self.statistics)
         linear, arrays = _LinearStandIns(summary), summary.arrays
         found = {"estimate": arrays["estimate"], "n": arrays["n"], "flag": self._flags(summary)}
         if plan.stages or (plan.replicates and by_woodruff.any()):
@@ -68,16 +71,18 @@ class OrderStatistics(Estimator):
         def changes() -> xr.Variable:
             if by_woodruff.all():
                 return linear.changes()
-            if summary.replicated is None:
-                refitted = self.fit(sample.by_replicate()).table["estimate"]
-            else:
-                refitted = summary.labelled(summary.replicated, REPLICATE)
+            refitted = self.replicated(summary.sample)
             own = refitted - table["estimate"].where(abs(table["estimate"]) < np.inf)
             if not by_woodruff.any():
                 return own
             return own.where(xr.Variable(ESTIMAND, ~by_woodruff), linear.changes())
 
         return Fitted(table, linear.influence, changes, None, linear.srs_variance)
+
+    def replicated(self, sample: Sample) -> xr.Variable:
+        """The estimates under each replicate's weights."""
+        found = replicate_estimates(sample, self.statistics)
+        return self.fit(sample.by_replicate()).table["estimate"] if found is None else found
 
     def _flags(self, summary: OrderSummary) -> np.ndarray:
         n, estimate, total = (summary.arrays[name] for name in ("n", "estimate", "total"))
@@ -129,19 +134,18 @@ class _LinearStandIns:
         )
 
     @cached_property
-    def _columns(self) -> "list[_AtMost | _ConcentrationInfluence]":
+    def _columns(self) -> "list[_OrderInfluence]":
         summary = self.summary
-        compiled = summary.sample.size * summary.shape[0] > sorted_cells.MOST_UNCOMPILED
-        columns: list[_AtMost | _ConcentrationInfluence] = []
-        for k, each in enumerate(summary.statistics):
-            own = {name: array[..., k] for name, array in summary.arrays.items()}
-            if each.kind == "quantile":
-                columns.append(_AtMost(each.column, own["limit"], compiled))
-            else:
-                leads = summary.leads_name(k) if each.kind == "gini" else None
-                lines = _influence_lines(each, own)
-                columns.append(_ConcentrationInfluence(each.column, leads, lines, compiled))
-        return columns
+        lines = influence_lines(summary.statistics, summary.arrays)
+        return [
+            _OrderInfluence(
+                each.column,
+                summary.leads_name(k) if each.kind == "gini" else None,
+                lines[:, :, k],
+                summary.compiled,
+            )
+            for k, each in enumerate(summary.statistics)
+        ]
 
     @cached_property
     def _sums(self) -> SumEstimator:
@@ -154,7 +158,7 @@ class _LinearStandIns:
     def variances(self) -> Summary:
         """`variance`, `df_complete` and `flag`, and the stand-ins' `share` and `slope`."""
         summary, shares = self.summary, shares_of(self.summary.statistics)
-        found = self._from_passes() if summary.counts is None else self._from_sort()
+        found = self._from_cells() if summary.variances else self._from_passes()
         width, reach = found["upper"] - found["lower"], Z * np.sqrt(found["variance"])
         clipped = self.is_quantile & ((shares - reach < 0) | (shares + reach > 1))
         with np.errstate(all="ignore"):
@@ -165,19 +169,10 @@ class _LinearStandIns:
                 "slope": np.where(self.is_quantile, slope, 1.0),
             }
 
-    def _from_sort(self) -> Summary:
+    def _from_cells(self) -> Summary:
         summary = self.summary
-        assert summary.counts is not None
-        n, cells, spread = (
-            summary.arrays["n"],
-            np.arange(summary.shape[1]),
-            summary.arrays["squares"],
-        )
-        pairs, design = CellStrata(cells, 0 * cells, len(cells), n), summary.sample.plan.design
-        traits = [Traits()] * len(summary.statistics)
-        found = from_strata(
-            design, summary.counts, pairs, n, spread, traits, lambda: (pairs, 0.0 * n)
-        )
+        assert summary.variances is not None
+        found = summary.variances.finish(summary.arrays["spread"], summary.arrays["clusters"])
         unknown = np.isnan(found["variance"])
         ends = {end: np.where(unknown, np.nan, summary.arrays[end]) for end in ("lower", "upper")}
         return found | ends | {"share": summary.arrays["share"]}
@@ -199,11 +194,8 @@ class _LinearStandIns:
         }
 
     def influence(self) -> Influence:
-        summary, centre, factor = (
-            self.summary,
-            np.zeros(self.summary.shape),
-            np.ones(self.summary.shape),
-        )
+        summary = self.summary
+        centre, factor = np.zeros(summary.shape), np.ones(summary.shape)
         if self.is_quantile.any():
             weight = np.where(summary.arrays["weight"] > 0, summary.arrays["weight"], np.nan)
             centre = np.where(self.is_quantile, self.variances["share"], centre)
@@ -228,36 +220,12 @@ class _LinearStandIns:
 
 
 @dataclass(frozen=True, eq=False)
-class _AtMost:
-    """Whether a column is at most a limit, which is given over (version, cell)."""
-
-    column: Column
-    limits: np.ndarray
-    compiled: bool
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.column.names
-
-    def values(self, observations: Observations, versions: np.ndarray | None = None) -> np.ndarray:
-        block, x = observations.block, self.column.values(observations)
-        limits = self.limits[block.versions if versions is None else versions]
-        if not self.compiled:
-            return np.where(x == x, x <= observations.in_own_cell(limits), np.nan)
-        out = np.empty((len(block.versions), block.size), np.float32)
-        rows = block.rows(x, np.float64), observations.code_rows
-        mark_at_most(out, np.array(limits, order="C"), *rows)
-        return out.reshape(block.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class _ConcentrationInfluence:
-    """level + slope·x + factor·t, where t is the lead for a Gini, and else min(x − limit, 0)."""
+class _OrderInfluence:
+    """The column of one statistic's `influence_lines`, which are over (version, cell, 6)."""
 
     column: Column
     leads: str | None
     lines: np.ndarray
-    """Over (version, cell, 4): the level, slope, factor and limit."""
     compiled: bool
 
     @property
@@ -267,32 +235,17 @@ class _ConcentrationInfluence:
     def values(self, observations: Observations, versions: np.ndarray | None = None) -> np.ndarray:
         block, x = observations.block, self.column.values(observations)
         lines = self.lines[block.versions if versions is None else versions]
-        other = block.arrays[self.leads] if self.leads else x
-        if self.compiled:
-            out, rows = (
-                np.empty((len(lines), block.size)),
-                [block.rows(a, np.float64) for a in (x, other)],
-            )
-            bent_lines(out, lines, *rows, observations.code_rows, not self.leads)
-            return out.reshape(block.shape)
-        level, slope, factor, limit = map(observations.in_own_cell, np.moveaxis(lines, -1, 0))
-        with np.errstate(all="ignore"):
-            return level + slope * x + factor * (other if self.leads else np.minimum(x - limit, 0))
-
-
-def _influence_lines(statistic: OrderStatistic, own: Summary) -> np.ndarray:
-    value, limit, weight, total = (own[name] for name in ("estimate", "limit", "weight", "total"))
-    with np.errstate(all="ignore"):
-        if statistic.kind == "gini":
-            line = (1 - value) / weight, -(1 + value) / total, 2 / (weight * total)
-        else:
-            sign, lorenz = (1, value) if statistic.kind == "lorenz" else (-1, 1 - value)
-            line = sign * statistic.share * limit / total, -sign * lorenz / total, sign / total
-    return np.stack([*line, limit], axis=-1)
+        if not self.compiled:
+            line = [observations.in_own_cell(field) for field in np.moveaxis(lines, -1, 0)]
+            return influence_at(line, x, block.arrays[self.leads] if self.leads else x)
+        out, rows = np.empty((len(lines), block.size)), block.rows(x, np.float64)
+        leads = block.rows(block.arrays[self.leads], np.float64) if self.leads else rows
+        influence_values(out, read_only(lines), rows, leads, observations.code_rows)
+        return out.reshape(block.shape)
 
 
 def _influence_values(
-    columns: Sequence[_AtMost | _ConcentrationInfluence],
+    columns: Sequence[_OrderInfluence],
     observations: Observations,
     centre: np.ndarray,
     factor: np.ndarray,

@@ -1,200 +1,199 @@
-"""The sums behind order statistics: from one sort in memory, or from a few passes over chunks."""
+"""The sums behind order statistics: from each cell in memory, or from a few passes over chunks."""
 
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import dask
 import numpy as np
 import xarray as xr
 
-from mixarray.core.dims import ESTIMAND
+from mixarray.core.dims import ESTIMAND, is_lazy
+from mixarray.estimation.estimands.cell_rows import CellRows, visit_cells
 from mixarray.estimation.estimands.external_sort import leads_out_of_core
 from mixarray.estimation.estimands.order_formulas import (
     OrderStatistic,
-    RowFormulas,
     Summary,
     are,
+    by_column,
     estimates_of,
+    names_of,
     shares_of,
+    summary_of,
     woodruff_ends,
 )
-from mixarray.estimation.estimands.order_replicates import replicate_estimates
-from mixarray.estimation.estimands.quantile_narrowing import quantiles_out_of_core
-from mixarray.estimation.estimands.sorted_cells import SortedCells, SortedPart, visit_sorted
+from mixarray.estimation.estimands.quantile_narrowing import QuantileSearch
+from mixarray.estimation.estimands.row_variances import RowVariances
+from mixarray.estimation.estimands.sorted_cells import SortedCells, for_quantiles, quantiles_of
 from mixarray.estimation.sample.cells import FLAT
 from mixarray.estimation.sample.sample import Column, Observations, Sample
 from mixarray.estimation.variance.estimator import Influence
 from mixarray.estimation.variance.influence_totals import cell_totals
-from mixarray.estimation.variance.strata import StratumCounts, sampling_units
 from mixarray.execution.blocks import internal_name
+from mixarray.kernels.compile import is_small
 
-# Sorted cells wait for Woodruff's interval if they have no more values than this.
-_MOST_KEPT = 2**25
-_MOST_REPLICATE_WEIGHTS = 2**28
+_MOST_BYTES_LOADED = 2**27
 
 
-def names_of(statistics: Sequence[OrderStatistic]) -> list[str]:
-    return list(dict.fromkeys(name for each in statistics for name in each.column.names))
+def loaded_if_small(sample: Sample, names: Sequence[str]) -> Sample:
+    """In memory, if what it reads takes no more room than the passes over chunks would."""
+    lazy = {name: each for name, each in sample.inputs(names).items() if is_lazy(each)}
+    groups = sample.row_groups
+    is_shuffled = sample.plan.stages and groups and not groups.adjacent and groups.places is None
+    if not lazy or is_shuffled or sum(each.nbytes for each in lazy.values()) > _MOST_BYTES_LOADED:
+        return sample
+    arrays = dask.compute(*(each.data for each in lazy.values()))
+    loaded = {name: lazy[name].copy(False, array) for name, array in zip(lazy, arrays, strict=True)}
+    return replace(
+        sample.with_variables({name: loaded[name] for name in names if name in loaded}),
+        variables={k: loaded.get(k, v) for k, v in sample.variables.items()},
+        design_variables={k: loaded.get(k, v) for k, v in sample.design_variables.items()},
+    )
 
 
 class OrderSummary:
-    """`arrays` are over (version, cell, estimand). `leads` has a variable for each Gini."""
+    """`arrays` are over (version, cell, estimand). They are computed at once, even on chunks."""
 
-    def __init__(
-        self, sample: Sample, statistics: Sequence[OrderStatistic], by_replicate: bool = False
-    ) -> None:
-        """`by_replicate` asks for `replicated` too, which only data in memory can give."""
-        self.sample, self.statistics, self.names = sample, statistics, names_of(statistics)
-        self.blocks = sample.blocks(self.names)
+    def __init__(self, sample: Sample, statistics: Sequence[OrderStatistic]) -> None:
+        self.statistics, self.places = statistics, by_column(statistics)
+        self.names = names_of(statistics)
+        self.sample = loaded_if_small(sample, self.names)
+        # Only variances read the design, but it may be what varies between the versions.
+        bare = self.sample.without_variance()
+        is_alike = bare.versions(self.names) == sample.versions(self.names)
+        self._bare = loaded_if_small(bare, self.names) if is_alike else self.sample
+        self.blocks = self._bare.blocks(self.names)
         self.shape = (self.blocks.version_count, sample.cells.count, len(statistics))
-        self.places: dict[Column, list[int]] = {}
-        for position, each in enumerate(statistics):
-            self.places.setdefault(each.column, []).append(position)
+        self.compiled = not is_small(sample.size * self.shape[0] * len(statistics))
+        self.variances: RowVariances | None = None
+        """Where it is set, `arrays` also have its `spread` and Woodruff's `lower` and `upper`."""
         self._token = uuid.uuid4().hex
-        self._out_of_core = partial(
-            quantiles_out_of_core, self.blocks, sample.plan, size=sample.size
-        )
-        self.replicated: np.ndarray | None = None
-        self.counts: StratumCounts | None = None
-        """Set under a plain design, for which the sort also gives `squares` and `ends`."""
-        self._kept: list[tuple[Column, np.ndarray, np.ndarray, SortedCells]] | None = None
         self._flat_leads: dict[Column, np.ndarray] = {}
-        self.arrays: Summary = {
-            name: np.full(self.shape, np.nan) for name in ("limit", "weight", "total", "sum")
-        }
+        unknown = ("limit", "weight", "total", "shortfall", "pairs")
+        self.arrays: Summary = {name: np.full(self.shape, np.nan) for name in unknown}
         self.arrays["n"] = np.zeros(self.shape, np.int64)
         if self.blocks.lazy:
             self._from_chunks()
         else:
-            self._from_sort(by_replicate)
+            self._from_cells()
         self.arrays["estimate"] = estimates_of(statistics, self.arrays)
 
     def leads_name(self, position: int) -> str:
         """Several fits can meet in one covariance, and each has leads of its own."""
         return internal_name(f"leads {self._token} {position}")
 
-    def labelled(self, array: np.ndarray, *own: str) -> xr.Variable:
+    def labelled(self, array: np.ndarray) -> xr.Variable:
         shape = self.blocks.version_shape + array.shape[1:]
-        return xr.Variable((*self.blocks.version_dims, FLAT, ESTIMAND, *own), array.reshape(shape))
+        return xr.Variable((*self.blocks.version_dims, FLAT, ESTIMAND), array.reshape(shape))
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Others of the same columns, for shares over (version, cell, end, estimand)."""
-        ends, count = shares.shape[2:]
+        shape, (ends, count) = shares.shape, shares.shape[2:]
         shares = shares.reshape(*self.shape[:2], -1)
         places = {
             column: [end * count + k for end in range(ends) for k in own]
             for column, own in self.places.items()
+            if are(self.statistics, "quantile")[own].any()
         }
         if self.blocks.lazy:
-            found = self._out_of_core(places, shares)[0]
-            return found.reshape(*self.shape[:2], ends, count)
+            return self._search.quantiles(places, shares)[0].reshape(shape)
         found = np.full(shares.shape, np.nan)
 
-        def look_up(
-            column: Column, versions: np.ndarray, cells: np.ndarray, rows: SortedCells
-        ) -> None:
-            at = versions[:, None], cells[:, None], places[column]
-            found[at] = rows.quantiles(shares[at])
+        def visit(column: Column, rows: CellRows) -> None:
+            at = rows.versions[:, None], rows.cells[:, None], places[column]
+            cells = for_quantiles(rows.x, rows.w, len(places[column]), self.compiled)
+            found[at] = quantiles_of(cells, shares[at])
 
-        def visit(column: Column, part: SortedPart) -> None:
-            look_up(column, part.versions, part.cells, part.rows)
-
-        if self._kept is None:
-            visit_sorted(self.sample, self.blocks.whole(), {c: partial(visit, c) for c in places})
-        for kept in self._kept or ():
-            look_up(*kept)
-        self._kept = None
-        return found.reshape(*self.shape[:2], ends, count)
+        visit_cells(self.sample.plan, self.blocks.whole(), list(places), visit, self.compiled)
+        return found.reshape(shape)
 
     @cached_property
     def leads(self) -> dict[str, xr.Variable]:
-        ginis = {k: each.column for k, each in enumerate(self.statistics) if each.kind == "gini"}
+        """A variable for each Gini, under its `leads_name`."""
+        ginis = {
+            self.leads_name(k): s.column for k, s in enumerate(self.statistics) if s.kind == "gini"
+        }
         if self.blocks.lazy:
-            plan = self.sample.plan
-            return {
-                self.leads_name(k): leads_out_of_core(self.blocks, plan, c)
-                for k, c in ginis.items()
-            }
+            return {name: leads_out_of_core(self._bare, self.names, c) for name, c in ginis.items()}
         block = self.blocks.whole()
-        if missing := [column for column in ginis.values() if column not in self._flat_leads]:
-            self._flat_leads |= {column: np.zeros(block.shape).ravel() for column in missing}
-            visitors = {column: partial(self._keep_leads, column) for column in missing}
-            visit_sorted(self.sample, block, visitors, with_order=True)
+
+        def visit(column: Column, rows: CellRows) -> None:
+            self._keep_leads(column, rows, SortedCells.of(rows.x, rows.w, self.compiled))
+
+        if ginis and not self._flat_leads:
+            self._make_room_for_leads()
+            visit_cells(self.sample.plan, block, list(self._flat_leads), visit, self.compiled)
         return {
-            self.leads_name(k): xr.Variable(
-                block.dims, self._flat_leads[column].reshape(block.shape)
-            )
-            for k, column in ginis.items()
+            name: xr.Variable(block.dims, self._flat_leads[column].reshape(block.shape))
+            for name, column in ginis.items()
         }
 
-    def _keep_leads(self, column: Column, part: SortedPart) -> None:
-        part.put_back(RowFormulas(part.rows, self.statistics).leads, self._flat_leads[column])
+    def _make_room_for_leads(self) -> None:
+        ginis = [each.column for each in self.statistics if each.kind == "gini"]
+        self._flat_leads = {column: np.zeros((self.shape[0], self.sample.size)) for column in ginis}
 
-    def _from_sort(self, by_replicate: bool) -> None:
-        plan, block = self.sample.plan, self.blocks.whole()
-        if _is_plain(self.sample):
-            assert plan.stages is not None
-            observations = Observations(plan, block)
-            units = sampling_units(observations, plan.stages)
-            self.counts = StratumCounts.of(observations, plan.stages, units)
-            self._scale = np.broadcast_to(self.counts.factors.scale, (self.shape[0], 1))
-            for name in ("squares", "share", "lower", "upper"):
-                self.arrays[name] = np.full(self.shape, np.nan)
+    def _keep_leads(self, column: Column, rows: CellRows, cells: SortedCells) -> None:
+        size, has_value = self.sample.size, rows.x == rows.x
+        places = rows.origins + ((rows.versions - rows.origins[:, 0] // size) * size)[:, None]
+        self._flat_leads[column].put(places[has_value], cells.sums.leads[has_value])
+
+    def _from_cells(self) -> None:
+        sample, plan, blocks = self.sample, self.sample.plan, self.blocks
+        if plan.stages and not (plan.needs_influence or sample.is_lazy(self.names)):
+            # Whole clusters are found as runs of rows, which may take a copy in their order.
+            blocks = sample.blocks(self.names, sample.row_groups if plan.stages.are_whole else None)
+            self.variances = RowVariances.of(plan, blocks.whole())
+        if self.variances:
+            self.arrays |= {
+                name: np.full(self.shape, np.nan) for name in ("share", "lower", "upper")
+            }
+            self.arrays |= {"spread": np.zeros(self.shape), "clusters": np.zeros(self.shape, int)}
         elif plan.stages:
-            ginis = [each.column for each in self.statistics if each.kind == "gini"]
-            self._flat_leads = {column: np.zeros(block.shape).ravel() for column in ginis}
-        weights: list[np.ndarray] = []
-        replicates = plan.replicates if by_replicate else None
-        if replicates and block.size * len(replicates) <= _MOST_REPLICATE_WEIGHTS:
-            weights = replicates.columns(block)
-            self.replicated = np.full((*self.shape, len(replicates)), np.nan)
-        waits = plan.has_variance and not (self.counts or weights)
-        if waits and block.size * self.shape[0] * len(self.places) <= _MOST_KEPT:
-            self._kept = [] if are(self.statistics, "quantile").any() else None
+            blocks = self.blocks
+            self._make_room_for_leads()
+        units = self.variances.units if self.variances else None
+        visit_cells(plan, blocks.whole(), list(self.places), self._summarize, self.compiled, units)
 
-        def visit(column: Column, part: SortedPart) -> None:
-            own = [self.statistics[k] for k in self.places[column]]
-            at = part.versions[:, None], part.cells[:, None], self.places[column]
-            formulas = RowFormulas(part.rows, own)
-            found = formulas.summary
-            if self.counts:
-                found = found | self._plain_variance(part, formulas)
-            for name, values in found.items():
-                self.arrays[name][at] = values
+    def _summarize(self, column: Column, rows: CellRows) -> None:
+        own = [self.statistics[k] for k in self.places[column]]
+        is_quantile = are(own, "quantile")
+        # A replicate's weights can be negative, which only the sort allows for.
+        if is_quantile.all() and not self.sample.plan.reweighted:
+            cells = for_quantiles(rows.x, rows.w, len(own), self.compiled)
+        else:
+            cells = SortedCells.of(rows.x, rows.w, self.compiled)
+        found, leads = summary_of(cells, own), rows.x
+        if isinstance(cells, SortedCells) and are(own, "gini").any():
+            leads = cells.sums.leads
             if column in self._flat_leads:
-                part.put_back(formulas.leads, self._flat_leads[column])
-            if self.replicated is not None:
-                self.replicated[at] = replicate_estimates(part, own, block, weights)
-            if self._kept is not None:
-                self._kept.append((column, part.versions, part.cells, part.rows.for_quantiles()))
+                self._keep_leads(column, rows, cells)
+        if self.variances:
+            found |= self.variances.spread(rows, leads, own, found)
+            ends = woodruff_ends(shares_of(own), np.where(is_quantile, found["spread"], np.nan))
+            found["lower"], found["upper"] = np.split(quantiles_of(cells, ends), 2, axis=1)
+        at = rows.versions[:, None], rows.cells[:, None], self.places[column]
+        for name in found.keys() & self.arrays.keys():
+            self.arrays[name][at] = found[name]
 
-        visitors = {column: partial(visit, column) for column in self.places}
-        at_once = not plan.has_variance and are(self.statistics, "quantile").all()
-        only_shares = shares_of(self.statistics) if at_once else None
-        visit_sorted(self.sample, block, visitors, bool(weights or self._flat_leads), only_shares)
-
-    def _plain_variance(self, part: SortedPart, formulas: RowFormulas) -> Summary:
-        found = formulas.squares()
-        found["squares"] *= self._scale[part.versions]
-        ends = part.rows.quantiles(woodruff_ends(formulas.shares, found["squares"]))
-        return found | dict(zip(("lower", "upper"), np.split(ends, 2, axis=1), strict=True))
+    @cached_property
+    def _search(self) -> QuantileSearch:
+        return QuantileSearch(self._bare, self.names)
 
     def _from_chunks(self) -> None:
         statistics, arrays, is_gini = self.statistics, self.arrays, are(self.statistics, "gini")
-        if not is_gini.all():
+        if places := {c: own for c, own in self.places.items() if not is_gini[own].all()}:
             shares = np.broadcast_to(np.where(is_gini, np.nan, shares_of(statistics)), self.shape)
-            found = self._out_of_core(self.places, shares)
-            arrays["limit"], arrays["n"], arrays["weight"] = found
+            arrays["limit"], arrays["n"], arrays["weight"] = self._search.quantiles(places, shares)
         at = np.flatnonzero(~are(statistics, "quantile"))
         if not len(at):
             return
         terms = partial(_terms, [(k, statistics[k], self.leads_name(k)) for k in at.tolist()])
         limits = [self.labelled(arrays["limit"])]
         influence = Influence(self.names, 3 * len(at), terms, limits, variables=self.leads)
-        sums, counts = dask.compute(*(each.data for each in cell_totals(self.sample, influence)))
+        sums, counts = dask.compute(*(each.data for each in cell_totals(self._bare, influence)))
         sums, counts = (each.reshape(*self.shape[:2], -1, 3) for each in (sums, counts))
-        for k, name in enumerate(("weight", "total", "sum")):
+        for name, k in {"weight": 0, "total": 1, "shortfall": 2, "pairs": 2}.items():
             arrays[name][..., at] = sums[..., k]
         arrays["n"][..., at] = counts[..., 0]
 
@@ -204,6 +203,7 @@ def _terms(
     observations: Observations,
     limits: np.ndarray,
 ) -> list[np.ndarray]:
+    """For each statistic: 1, x, and the lead of a Gini or the shortfall of any other."""
     terms = []
     for k, each, leads in statistics:
         x = observations.values(each.column).astype(float, copy=False)
@@ -213,11 +213,3 @@ def _terms(
             own = np.minimum(x - observations.in_own_cell(limits[..., k]), 0)
         terms += [np.where(x == x, 1.0, np.nan), x, np.where(x == x, own, np.nan)]
     return terms
-
-
-def _is_plain(sample: Sample) -> bool:
-    """Whether each observation is a cluster of the one stratum, under the weights as given."""
-    stages = sample.plan.stages
-    if stages is None or stages.clusters or stages.by_unit or stages.strata.count > 1:
-        return False
-    return not sample.plan.needs_influence

@@ -3,6 +3,7 @@
 The line's own error is part of every cell's variance (Osier 2009).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,9 +19,10 @@ from mixarray.core.flags import FLAG_DTYPE, Flag
 from mixarray.estimation.estimands.ntiles import whole_within
 from mixarray.estimation.estimands.order_formulas import OrderStatistic
 from mixarray.estimation.estimands.order_statistics import OrderStatistics, replicates_own_quantiles
+from mixarray.estimation.estimands.order_summary import loaded_if_small
+from mixarray.estimation.estimands.replicate_tables import weight_table
 from mixarray.estimation.sample.cells import FLAT
 from mixarray.estimation.sample.sample import Column, Observations, Sample, SamplePlan
-from mixarray.estimation.variance.covariance import changes_of
 from mixarray.estimation.variance.estimator import (
     Estimator,
     Fitted,
@@ -33,9 +35,12 @@ from mixarray.estimation.variance.estimator import (
 from mixarray.estimation.variance.influence import spread
 from mixarray.estimation.variance.influence_totals import cell_totals
 from mixarray.estimation.variance.joint import shared_srs_variance
+from mixarray.execution.blocks import BLOCK_VALUES, Block
 
 # A value that equals the line but for rounding is not below it.
 _BELOW = 1 - 1e-12
+# As a fraction, it makes a rate the share at or below the median.
+_AT_THE_LINE = (1 + 1e-15) / _BELOW
 _MOST_LINES = 2000
 
 
@@ -84,20 +89,19 @@ class Poverty(Estimator):
 
 class _PovertyFit:
     def __init__(self, poverty: Poverty, sample: Sample) -> None:
-        self.poverty, self.sample = poverty, sample
+        self.poverty = poverty
+        self.sample = sample = loaded_if_small(sample, poverty.names)
         self.whole = whole_within(sample, poverty.within)
-        self.quartiles = OrderStatistics(
-            [OrderStatistic("quantile", poverty.income, p) for p in (0.5, 0.25, 0.75)]
-        )
-        self.is_refitted = replicates_own_quantiles(sample)
-        self.fitted = self.quartiles.fit(
-            self.whole if self.is_refitted else self.whole.without_variance()
-        )
-        found, n = self.fitted.table["estimate"], self.fitted.table["n"][..., :1]
+        self.quartiles = [OrderStatistic("quantile", poverty.income, p) for p in (0.5, 0.25, 0.75)]
+        table = OrderStatistics(self.quartiles).fit(self.whole.without_variance()).table
+        found, n = table["estimate"], table["n"][..., :1]
         self.medians = found[..., :1]
         # The rule of thumb of Silverman (1986), for the income's density near its median.
         self.bandwidths = 0.9 * (found[..., 2:] - found[..., 1:2]) / 1.34 * n.clip(1) ** -0.2
-        self.estimate, self.weight, self.n = self._means(sample, self.medians)
+        count = len(poverty.measures)
+        totals, n = _computed(cell_totals(sample, self._influence(2 * count, _terms, self.medians)))
+        weight, self.n = totals[..., :count], n[..., :count]
+        self.estimate, self.weight = _ratio(weight, totals[..., count:]), weight.where(weight > 0)
 
     def _influence(
         self, count: int, values: Callable[..., InfluenceValues], *parameters: xr.Variable
@@ -105,14 +109,6 @@ class _PovertyFit:
         function = partial(values, self.poverty.measures, self.whole.plan)
         own = {k: v for k, v in self.whole.variables.items() if k not in self.sample.variables}
         return Influence(self.poverty.names, count, function, parameters, variables=own)
-
-    def _means(self, sample: Sample, medians: xr.Variable) -> tuple[xr.Variable, ...]:
-        """The estimates under these medians, with Σw and the number of observations."""
-        count = len(self.poverty.measures)
-        totals, n = _computed(cell_totals(sample, self._influence(2 * count, _terms, medians)))
-        weight = totals[..., :count].where(totals[..., :count] > 0)
-        total = totals[..., count:].where(abs(totals[..., count:]) < np.inf)
-        return total / weight, weight, n[..., :count]
 
     @cached_property
     def slopes(self) -> xr.Variable:
@@ -146,16 +142,98 @@ class _PovertyFit:
         return replace(own, shared=[shared])
 
     def changes(self) -> xr.Variable:
-        replicated = self.sample.by_replicate()
-        if self.is_refitted:
-            moves = changes_of(self.quartiles, self.whole, self.fitted).isel({ESTIMAND: [0]})
-            medians = (self.medians + moves).transpose(..., REPLICATE, FLAT, ESTIMAND)
-            return self._means(replicated, medians)[0] - self.estimate
+        if replicates_own_quantiles(self.sample):
+            medians = OrderStatistics(self.quartiles[:1]).replicated(self.whole)
+            return self._replicated(medians) - self.estimate
         # A jackknife is not consistent for a median, so the line moves by its influence values.
-        moves = _computed(cell_totals(self.whole.by_replicate(), self._of_medians))[0]
-        by_line = xr.DataArray(moves.isel({ESTIMAND: 0})).rename({FLAT: ESTIMAND2})
+        median, share, factor = self._of_medians.parameters
+        at_most = [PovertyMeasure("rate", self.poverty.income, _AT_THE_LINE)]
+        weight, below = self._replicate_totals(self.whole, at_most, median)
+        moves = (share * weight - below) * factor
+        by_line = xr.DataArray(moves.where(abs(moves) < np.inf, 0.0).isel({ESTIMAND: 0}))
+        by_line = by_line.rename({FLAT: ESTIMAND2})
         through_lines = xr.dot(xr.DataArray(self.slopes), by_line, dim=ESTIMAND2).variable
-        return self._means(replicated, self.medians)[0] - self.estimate + through_lines
+        return self._replicated(self.medians) - self.estimate + through_lines
+
+    def _replicated(self, medians: xr.Variable) -> xr.Variable:
+        return _ratio(*self._replicate_totals(self.sample, self.poverty.measures, medians))
+
+    def _replicate_totals(
+        self, sample: Sample, measures: Sequence[PovertyMeasure], medians: xr.Variable
+    ) -> list[xr.Variable]:
+        """Σw and Σw·term under each replicate, which may have medians of its own."""
+        assert sample.plan.replicates is not None
+        sample = replace(sample, variables={**self.whole.variables, **sample.variables})
+        blocks, count = sample.blocks(self.poverty.names), len(sample.plan.replicates)
+        versions = sample.versions(self.poverty.names)
+        sizes = {**versions, FLAT: self.whole.cells.count, ESTIMAND: 1, REPLICATE: count}
+        by_line = medians.set_dims(sizes).values.reshape(blocks.version_count, -1, count)
+        fold = _ReplicateTotals(sample.plan, self.whole.plan, measures, by_line)
+        totals = np.empty((blocks.version_count, *fold.shape))
+        for at, part in blocks.gather(fold, "Estimating"):
+            totals[at] = part
+        totals = np.moveaxis(totals, 1, 0).reshape(2, *versions.values(), *fold.shape[1:])
+        return [xr.Variable(tuple(sizes), each) for each in totals]
+
+
+@dataclass(frozen=True, eq=False)
+class _ReplicateTotals:
+    plan: SamplePlan
+    whole: SamplePlan
+    measures: Sequence[PovertyMeasure]
+    medians: np.ndarray
+    """Over (version, line, replicate)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, self.plan.cells.count, len(self.measures), self.medians.shape[2]
+
+    @property
+    def state_bytes(self) -> int:
+        return 8 * math.prod(self.shape)
+
+    @property
+    def block_values(self) -> int:
+        return 4 * BLOCK_VALUES // self.medians.shape[2]
+
+    def step(self, block: Block) -> np.ndarray:
+        observations, versions = Observations(self.plan, block), len(block.versions)
+        table, first_rows = weight_table(observations)
+        found = np.empty((versions, *self.shape))
+        for k, each in enumerate(self.measures):
+            arrays = observations.values(each.column), observations.codes
+            arrays += (Observations(self.whole, block).codes,)
+            rows = [np.broadcast_to(a, block.shape).reshape(versions, -1) for a in arrays]
+            for version, (x, cells, groups) in enumerate(zip(*rows, strict=True)):
+                weights = table[first_rows[version] :][: block.size]
+                lines = each.fraction * self.medians[block.versions[version]]
+                at = np.flatnonzero((x == x) & (cells >= 0) & (groups >= 0))
+                found[version, 0, :, k] = self._by_cell(cells[at], at, weights)
+                # Above a group's highest line, all terms are 0.
+                at = at[x[at] <= np.where(lines > 0, lines, np.inf).max(1)[groups[at]]]
+                own, own_lines = weights.take(at, 0), lines[groups[at] if len(lines) > 1 else 0]
+                with np.errstate(all="ignore"):
+                    np.multiply(own, _term(each, x[at, None], own_lines), out=own, where=own != 0)
+                found[version, 1, :, k] = self._by_cell(cells[at], np.arange(len(at)), own)
+        return found
+
+    def _by_cell(self, cells: np.ndarray, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+        from scipy.sparse import coo_array
+
+        return coo_array((np.ones(len(rows)), (cells, rows)), (self.shape[1], len(table))) @ table
+
+    def merge(self, partials: Sequence[np.ndarray]) -> np.ndarray:
+        return sum(partials[1:], partials[0])
+
+
+def _ratio(weight: xr.Variable, total: xr.Variable) -> xr.Variable:
+    return total.where(abs(total) < np.inf) / weight.where(weight > 0)
+
+
+def _term(measure: PovertyMeasure, x: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """What the measure is the mean of. It is infinite if the line is not positive."""
+    term = x < line * _BELOW if measure.kind == "rate" else np.maximum(1 - x / line, 0)
+    return term if (line > 0).all() else np.where(line > 0, term, np.inf)
 
 
 def _normal_density(distance: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
@@ -202,13 +280,12 @@ def _terms(
     observations: Observations,
     medians: np.ndarray,
 ) -> list[np.ndarray]:
-    """1 for each measure, and then each one's term: infinite if the line is not positive."""
+    """1 for each measure, and then each one's term."""
     ones, terms, whole = [], [], Observations(plan, observations.block)
     pairs = _incomes_and_lines(measures, whole, observations, medians)
     for each, (x, line) in zip(measures, pairs, strict=True):
-        term = x < line * _BELOW if each.kind == "rate" else np.maximum(1 - x / line, 0)
         ones.append(np.where(x == x, 1.0, np.nan))
-        terms.append(np.where(line > 0, term, np.inf) * ones[-1])
+        terms.append(_term(each, x, line) * ones[-1])
     return ones + terms
 
 

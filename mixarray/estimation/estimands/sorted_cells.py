@@ -1,121 +1,119 @@
-"""Sorts the observations within each cell, for data in memory.
+"""Finds the quantiles of a matrix's rows: by a sort, which also gives cumulative sums, or without.
 
-Cells of similar size become the rows of a matrix, padded with NaN. NumPy then sorts and cumulates
-all rows in one call, with its vector instructions. Small data need nothing compiled.
+A value's *lead* is Σw'·(x − x') over the values x' below it in its cell.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mixarray.estimation.sample.sample import Column, Observations, Sample
-from mixarray.execution.blocks import Block
-from mixarray.execution.progress import progress
-from mixarray.execution.threads import spans, thread_count, thread_map
 from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation import sorted_rows as kernels
+from mixarray.kernels.estimation import row_selection, sorted_rows
 
 # A cumulative share that rounding leaves a hair below p still reaches it.
 TOLERANCE = 1e-9
-# Up to this many values, the NumPy twin of a kernel is done sooner than the kernel is loaded.
-MOST_UNCOMPILED = 2**20
-MATRIX_VALUES = 2**18
-_GROUP_VALUES = 2**21
-_LARGEST = np.finfo(float).max
+# For more quantiles than this, one sort is quicker than a selection for each.
+_MOST_SELECTED = 10
+_MOST_BINS = 4096
+
+
+def needed_weight(shares: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The cumulative weight at which each quantile lies, and NaN if there is none."""
+    return np.where(weight > 0, np.maximum(shares * (1 - TOLERANCE) * weight, 1e-300), np.nan)
+
+
+class BinnedCells:
+    """A cell in each row, with a histogram of its values. No weight may be negative."""
+
+    def __init__(self, x: np.ndarray, w: np.ndarray) -> None:
+        self._rows, self._bins = (read_only(x), read_only(w)), np.empty(x.shape, np.uint16)
+        self._cumulative = np.zeros((len(x), min(x.shape[1] // 6 + 4, _MOST_BINS)))
+        self.n = np.empty((len(x), 1), np.int64)
+        row_selection.fill_bins(self._bins, self._cumulative, self.n, *self._rows)
+        self.weight = self._cumulative[:, -2:-1]
+
+    def reaching(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values where the cumulative weight reaches `needed`, and the weight up to them."""
+        limits, reached = np.full((2, *needed.shape), np.nan)
+        needed = read_only(np.minimum(needed, self.weight))
+        row_selection.select_quantiles(
+            limits, reached, needed, self._bins, self._cumulative, *self._rows
+        )
+        return limits, reached
+
+
+class RunningSums(NamedTuple):
+    weights: np.ndarray
+    deviations: np.ndarray
+    """Σw·(x − centre), up to each value."""
+    leads: np.ndarray
+    """In the order before the sort."""
+    pairs: np.ndarray
+    """Each row's Σw·lead."""
 
 
 class SortedCells:
     """A cell in each row: its values `x` in rising order, and then NaN, which has no weight."""
 
-    def __init__(
-        self,
-        x: np.ndarray,
-        weights: np.ndarray | None,
-        order: np.ndarray | None = None,
-        compiled: bool = False,
-    ) -> None:
-        """`order` is each value's flat place in the matrix before it was sorted."""
-        self.x, self.order, self._weights, self.compiled = x, order, weights, compiled
+    def __init__(self, x: np.ndarray, w: np.ndarray, order: np.ndarray, compiled: bool) -> None:
+        """`order` is each value's column before the sort."""
+        self.x, self.w, self.order, self.compiled = x, w, order, compiled
 
     @classmethod
-    def of(
-        cls, x: np.ndarray, weights: np.ndarray | None, with_order: bool, compiled: bool = False
-    ) -> "SortedCells":
-        if weights is None and not with_order:
-            return cls(np.sort(x), None, None, compiled)
-        x, order = _sorted_with_order(x, compiled)
-        if weights is None:
-            return cls(x, None, order, compiled)
-        if not compiled:
-            return cls(x, np.where(x == x, weights.take(order), 0.0), order)
-        found = np.empty(x.shape)
-        kernels.gather_weights(found.ravel(), weights.ravel(), order.ravel(), x.ravel())
-        return cls(x, found, order, compiled)
-
-    @classmethod
-    def around(cls, x: np.ndarray, shares: np.ndarray) -> "SortedCells":
-        """Unweighted cells that are in order only where these quantiles lie."""
-        cells = cls(x.copy(), None)
-        places = cells.places(shares)
-        first, last = int(places.min()), int(places.max())
-        if last - first > x.shape[1] // 8:
-            cells.x.sort()
-        elif first == last:
-            cells.x.partition(first)
-        else:
-            # NumPy's selection is quick for one place at a time.
-            cells.x.partition(last)
-            cells.x[:, :last].partition(first)
-            cells.x[:, first:last].sort()
-        return cells
-
-    def cumulated(self, matrix: np.ndarray) -> np.ndarray:
-        if not self.compiled:
-            return matrix.cumsum(1)
-        out = np.empty(matrix.shape)
-        kernels.cumulate(out, read_only(matrix))
-        return out
-
-    @cached_property
-    def w(self) -> np.ndarray:
-        return 1.0 * (self.x == self.x) if self._weights is None else self._weights
+    def of(cls, x: np.ndarray, w: np.ndarray, compiled: bool) -> "SortedCells":
+        if compiled:
+            # Sorting values whose last bits hold their columns is much quicker than argsort.
+            x, w, mask = read_only(x), read_only(w), (1 << x.shape[1].bit_length()) - 1
+            order, values, weights = np.empty(x.shape, np.int64), *np.empty((2, *x.shape))
+            sorted_rows.sorting_keys(order, x, mask)
+            order.view(float).sort()
+            if sorted_rows.take_in_order(values, weights, order, x, w, mask):
+                return cls(values, weights, order, compiled)
+        order = np.argsort(x)
+        return cls(picked(x, order), picked(np.where(x == x, w, 0.0), order), order, compiled)
 
     @cached_property
     def n(self) -> np.ndarray:
-        counted = self.x == self.x if self._weights is None else self._weights != 0
-        return counted.view(np.uint8).sum(1, np.uint32)[:, None].astype(np.int64)
+        return (self.w != 0).view(np.uint8).sum(1, np.uint32)[:, None].astype(np.int64)
 
     @cached_property
-    def cumulative(self) -> np.ndarray:
-        return self.cumulated(self.w)
+    def centre(self) -> np.ndarray:
+        """Sums are taken around each row's middle value, to keep their digits."""
+        middle = picked(self.x, self.n // 2)
+        return np.where(np.isfinite(middle), middle, 0.0)
 
     @cached_property
-    def weight(self) -> np.ndarray:
-        return 1.0 * self.n if self._weights is None else self.cumulative[:, -1:]
+    def sums(self) -> RunningSums:
+        if self.compiled:
+            weights, running, leads = np.empty((3, *self.x.shape))
+            sums = RunningSums(weights, running, leads, np.empty(self.centre.shape))
+            sorted_rows.running_sums(*sums, self.x, self.w, self.order, self.centre)
+            return sums
+        deviations = np.where(self.w == 0, 0.0, self.x - self.centre)
+        running = (self.w * deviations).cumsum(1)
+        leads, unsorted = deviations * self._cumulative - running, np.empty(self.x.shape)
+        np.put_along_axis(unsorted, self.order, leads, 1)
+        return RunningSums(self._cumulative, running, unsorted, (self.w * leads).sum(1)[:, None])
 
     @cached_property
-    def _reached(self) -> np.ndarray:
+    def _cumulative(self) -> np.ndarray:
+        return self.sums.weights if self.compiled else self.w.cumsum(1)
+
+    @cached_property
+    def _highest(self) -> np.ndarray:
         """Negative weights make the cumulative weight fall, and its first crossing counts."""
-        return np.maximum.accumulate(self.cumulative, 1) if self.w.min() < 0 else self.cumulative
+        return np.maximum.accumulate(self._cumulative, 1) if self.w.min() < 0 else self._cumulative
 
-    def places(self, shares: np.ndarray) -> np.ndarray:
-        """Where the cumulative weight first reaches these shares, over (row, share)."""
-        needed = np.fmax(shares * (1 - TOLERANCE) * self.weight, 1e-300)
-        if self._weights is None:
-            return np.ceil(needed).astype(np.int64) - 1
-        return np.minimum(self._count_below(self._reached, needed, False), self.x.shape[1] - 1)
+    @property
+    def weight(self) -> np.ndarray:
+        return self._cumulative[:, -1:]
 
-    def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        known = (self.weight > 0) & (shares == shares)
-        return np.where(known, picked(self.x, self.places(shares)), np.nan)
-
-    def for_quantiles(self) -> "SortedCells":
-        """Without what else was worked out, to take less memory."""
-        return SortedCells(self.x, self._weights, None, self.compiled)
+    def reaching(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values where the cumulative weight reaches `needed`, and the weight up to them."""
+        places = self._count_below(self._highest, np.minimum(needed, self.weight), False)
+        limits = np.where(needed == needed, picked(self.x, places), np.nan)
+        return limits, picked(self._cumulative, self.last_at_most(limits))
 
     def last_at_most(self, limits: np.ndarray) -> np.ndarray:
         return np.maximum(self._count_below(self.x, limits, True) - 1, 0)
@@ -124,8 +122,21 @@ class SortedCells:
         if not self.compiled:
             return _count_leading(matrix, np.less_equal if or_equal else np.less, limits)
         out = np.empty(limits.shape, np.int64)
-        kernels.count_below(out, read_only(matrix), read_only(limits), or_equal)
+        sorted_rows.count_below(out, read_only(matrix), read_only(limits), or_equal)
         return out
+
+
+def for_quantiles(
+    x: np.ndarray, w: np.ndarray, count: int, compiled: bool
+) -> BinnedCells | SortedCells:
+    """Whichever finds `count` quantiles of each row sooner. No weight may be negative."""
+    if compiled and count <= _MOST_SELECTED:
+        return BinnedCells(x, w)
+    return SortedCells.of(x, w, compiled)
+
+
+def quantiles_of(rows: BinnedCells | SortedCells, shares: np.ndarray) -> np.ndarray:
+    return rows.reaching(needed_weight(shares, rows.weight))[0]
 
 
 def picked(matrix: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -142,203 +153,3 @@ def _count_leading(matrix: np.ndarray, test: np.ufunc, limits: np.ndarray) -> np
         at += half * test(matrix.take(at + half), limits)
         width -= half
     return at + test(matrix.take(at), limits) - first
-
-
-def _sorted_with_order(x: np.ndarray, compiled: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Sorting values whose last bits hold their places is several times quicker than argsort."""
-    mask = (1 << x.size.bit_length()) - 1
-    if compiled:
-        order = np.empty(x.shape, np.int64)
-        kernels.sorting_keys(order.ravel(), x.ravel(), mask, _LARGEST)
-    else:
-        finite = np.fmin(np.clip(x, -_LARGEST / 2, _LARGEST / 2), _LARGEST)
-        order = finite.view(np.int64) & ~mask | np.arange(x.size).reshape(x.shape)
-    order.view(float).sort()
-    order &= mask
-    x = x.take(order, mode="clip")
-    # Values that differ only in those bits may be out of turn. A stable sort mends that quickly.
-    if (wrong := (x[:, 1:] < x[:, :-1]).any(1)).any():
-        again = np.argsort(x[wrong], kind="stable")
-        x[wrong], order[wrong] = picked(x[wrong], again), picked(order[wrong], again)
-    return x, order
-
-
-class RowMatrix(NamedTuple):
-    """Where one matrix lies in the padded array, and the key of each of its rows."""
-
-    start: int
-    width: int
-    keys: np.ndarray
-
-    def of(self, padded: np.ndarray) -> np.ndarray:
-        return padded[self.start : self.start + len(self.keys) * self.width].reshape(-1, self.width)
-
-
-class PaddedLayout:
-    """Each observation's place in a padded array of matrices. Those with the key −1 go last."""
-
-    def __init__(self, keys: np.ndarray, count: int, compiled: bool) -> None:
-        keys = read_only(keys, np.int32)
-        sizes = np.bincount(keys + 1, minlength=count + 1)[1:]
-        starts, self.matrices, self.size = np.zeros(count, np.int64), [], 0
-        for width, members in _similar_in_size(sizes):
-            self.matrices.append(RowMatrix(self.size, width, members))
-            starts[members] = self.size + width * np.arange(len(members))
-            self.size += width * len(members)
-        self.compiled = compiled
-        dtype = np.uint32 if self.size < 2**32 else np.uint64
-        self.places: np.ndarray = np.full(len(keys), self.size, dtype)
-        if compiled:
-            kernels.take_places(self.places, starts, keys)
-        else:
-            order = np.argsort(keys, kind="stable")[len(keys) - sizes.sum() :]
-            shifts = np.repeat(starts - (sizes.cumsum() - sizes), sizes)
-            self.places[order] = np.arange(len(order)) + shifts
-
-    def padded(self, values: np.ndarray, fill: float, out: np.ndarray | None = None) -> np.ndarray:
-        """`out` is the result of an earlier call, whose padding is still in place."""
-        out = np.full(self.size + 1, fill) if out is None else out
-        values, places = read_only(values, np.float64), self.places
-        if self.compiled:
-            parts = spans(len(places), 2**19)
-            thread_map(lambda at: kernels.scatter(out, places[at], values[at]), parts)
-        else:
-            out[places] = values
-        return out
-
-    @cached_property
-    def origins(self) -> np.ndarray:
-        """The observation at each place, and the first one in the padding."""
-        origins = np.zeros(self.size + 1, self.places.dtype)
-        origins[self.places] = np.arange(len(self.places), dtype=origins.dtype)
-        return origins
-
-
-def _similar_in_size(sizes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """The width and the keys of each matrix. Small ones may have much padding, to be fewer."""
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    falling, first = -sizes[order], 0
-    while first < len(order):
-        width = int(sizes[order[first]])
-        similar = int(np.searchsorted(falling, -width * 7 // 8, "right")) - first
-        rows = max(min(max(similar, MATRIX_VALUES // 16 // width), MATRIX_VALUES // width), 1)
-        yield width, order[first : first + rows]
-        first += rows
-
-
-@dataclass(frozen=True)
-class SortedPart:
-    """Some cells of some versions, sorted by one column."""
-
-    rows: SortedCells
-    versions: np.ndarray
-    cells: np.ndarray
-    block: Block
-    layout: PaddedLayout
-    matrix: RowMatrix
-
-    @property
-    def origins(self) -> np.ndarray:
-        """The flat places in the block of the rows' observations, as they were before sorting."""
-        return self.matrix.of(self.layout.origins)
-
-    def put_back(self, values: np.ndarray, out: np.ndarray) -> None:
-        """Write a value for each sorted observation to its place among those of all versions."""
-        x, order, out = (
-            self.rows.x,
-            self.rows.order,
-            out[self.block.versions[0] * self.block.size :],
-        )
-        assert order is not None
-        if self.layout.compiled:
-            kernels.put_back(out, *(each.ravel() for each in (self.origins, order, values, x)))
-        else:
-            out[self.origins.take(order)[x == x]] = values[x == x]
-
-
-def visit_sorted(
-    sample: Sample,
-    block: Block,
-    visitors: Mapping[Column, Callable[[SortedPart], None]],
-    with_order: bool = False,
-    only_shares: np.ndarray | None = None,
-) -> None:
-    """Sort by each column once, and give the parts to its visitor, in threads.
-
-    With `only_shares`, the visitors need nothing but those quantiles.
-    """
-    plan, rank = sample.plan, len(block.version_shape)
-    varying = {dim for variable in sample.variables.values() for dim in variable.dims}
-    is_shared = not varying & {*block.dims[:rank]}
-    values, groups = block.size * len(block.versions), list(_version_groups(block))
-
-    def visit(group: Block, column: Column, laid_out: _LaidOut, matrix: RowMatrix) -> None:
-        layout, x, weights = laid_out
-        cells, versions = np.divmod(matrix.keys, len(group.versions))
-        with np.errstate(all="ignore"):
-            if weights is None and only_shares is not None:
-                rows = SortedCells.around(matrix.of(x), only_shares)
-            else:
-                own = None if weights is None else matrix.of(weights)
-                rows = SortedCells.of(matrix.of(x), own, with_order, layout.compiled)
-            visitors[column](
-                SortedPart(rows, group.versions[versions], cells, group, layout, matrix)
-            )
-
-    def run(advance: Callable[[int], None], several: slice) -> None:
-        laid_out = None
-        for group in groups[several]:
-            observations, size = Observations(plan, group), group.size * len(group.versions)
-            if not (is_shared and laid_out and len(laid_out.layout.places) == size):
-                laid_out = _lay_out(observations, values > MOST_UNCOMPILED)
-            for column in visitors:
-                laid_out.layout.padded(
-                    _flat(group, observations.values(column)), np.nan, laid_out.x
-                )
-                thread_map(partial(visit, group, column, laid_out), laid_out.layout.matrices)
-                advance(size)
-
-    # Threads go over the groups if each gets several, and otherwise over a group's matrices.
-    runs = thread_count() if len(groups) >= 2 * thread_count() else 1
-    with progress("Sorting", values * len(visitors)) as advance:
-        thread_map(partial(run, advance), spans(len(groups), -(-len(groups) // runs)))
-
-
-class _LaidOut(NamedTuple):
-    layout: PaddedLayout
-    x: np.ndarray
-    """Room for one column after another."""
-    weights: np.ndarray | None
-
-
-def _lay_out(observations: Observations, compiled: bool) -> _LaidOut:
-    block, weights = observations.block, observations.weights
-    count = observations.plan.cells.count * len(block.versions)
-    layout = PaddedLayout(_keys(observations), count, compiled)
-    is_weighted = weights.size != 1 or weights.item() != 1
-    padded = layout.padded(_flat(block, weights), 0.0) if is_weighted else None
-    return _LaidOut(layout, np.full(layout.size + 1, np.nan), padded)
-
-
-def _version_groups(block: Block) -> Iterator[Block]:
-    room = _GROUP_VALUES // max(block.size, 1)
-    cuts: list[list[slice]] = []
-    for size in reversed(block.version_shape):
-        cuts.insert(0, spans(size, room))
-        room //= size
-    for index in np.ndindex(*map(len, cuts)):
-        yield block.part(tuple(each[at] for each, at in zip(cuts, index, strict=True)))
-
-
-def _flat(block: Block, array: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(array, block.shape).reshape(-1)
-
-
-def _keys(observations: Observations) -> np.ndarray:
-    """With the versions of a cell side by side, since they share its replicate weights."""
-    block, codes = observations.block, observations.codes
-    if (count := math.prod(block.version_shape)) > 1:
-        shape = block.version_shape + (1,) * len(block.observations)
-        versions = np.arange(count, dtype=np.int32).reshape(shape)
-        codes = np.maximum(codes * np.int32(count) + versions, -1)
-    return _flat(block, codes)

@@ -1,9 +1,8 @@
-"""Brackets around weighted quantiles by group, and the influence of values about them."""
+"""Brackets around weighted quantiles by group."""
 
 import numpy as np
 
 from mixarray.kernels.compile import inline, kernel
-from mixarray.kernels.unsafe import FlatRows
 
 # The fields of a histogram bin.
 WEIGHT, COUNT, LEAST, GREATEST = range(4)
@@ -75,35 +74,3 @@ def mark_inside(
             group = np.uint32(max(code[i], 0))
             within = (brackets[group, t, 0] <= x[i]) & (x[i] <= brackets[group, t, 1])
             inside[t, i] = within & (code[i] >= 0) & (w[i] != 0)
-
-
-@kernel
-def mark_at_most(out: np.ndarray, limits: np.ndarray, values: FlatRows, codes: FlatRows) -> None:
-    """1 where a value is at most its version's and group's limit, 0 where above, NaN if missing."""
-    for version in range(len(out)):
-        x, code = values[0][values[1][version] :], codes[0][codes[1][version] :]
-        for i in range(np.uint64(out.shape[1])):
-            at_most = x[i] <= limits[version, np.uint32(max(code[i], 0))]
-            out[version, i] = at_most if x[i] == x[i] else np.nan
-
-
-@kernel
-def bent_lines(
-    out: np.ndarray,
-    lines: np.ndarray,
-    values: FlatRows,
-    others: FlatRows,
-    codes: FlatRows,
-    bent: bool,
-) -> None:
-    """a + b·x + c·t, with (a, b, c, limit) in lines[version, group].
-
-    t is the other value or, if `bent`, min(other − limit, 0).
-    """
-    for version in range(len(out)):
-        x, code = values[0][values[1][version] :], codes[0][codes[1][version] :]
-        other, own = others[0][others[1][version] :], lines[version]
-        for i in range(np.uint64(out.shape[1])):
-            group = np.uint32(max(code[i], 0))
-            term = min(other[i] - own[group, 3], 0.0) if bent else other[i]
-            out[version, i] = own[group, 0] + own[group, 1] * x[i] + own[group, 2] * term

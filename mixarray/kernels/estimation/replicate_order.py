@@ -3,11 +3,22 @@
 import numpy as np
 
 from mixarray.kernels.compile import kernel
-from mixarray.kernels.unsafe import add, load, multiply, multiply_add, pack, splat, store, subtract
+from mixarray.kernels.unsafe import (
+    add,
+    load,
+    multiply,
+    multiply_add,
+    pack,
+    prefetch,
+    splat,
+    store,
+    subtract,
+)
 
 LANES = 16
 # The cumulative sums are kept after so many values, and a search walks on from the nearest.
 _STRIDE = 16
+_AHEAD = 24
 
 
 @kernel
@@ -19,13 +30,18 @@ def replicate_order_sums(
     order: np.ndarray,
     weights: np.ndarray,
     shares: np.ndarray,
+    outside: np.ndarray,
     with_sums: bool,
+    has_negative: bool,
 ) -> None:
-    """Each row of x rises and ends in NaN. Its weights, never negative, are weights[order, lane].
+    """Each row of x rises and ends in NaN. Its weights are weights[order, lane].
 
     `limits` takes the quantiles q and `shortfalls` Σw·min(x − q, 0), over (row, lane, share).
     `overall` takes Σw, Σwx and the sum over pairs of w·w'·|x − x'|, each over (row, lane).
     Without `with_sums`, only the quantiles and Σw mean anything.
+
+    A row may be a piece of its cell. `outside` has the weight before it and after it, each over
+    (row, lane), and a quantile that the piece does not reach is NaN.
     """
     zero = pack((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
     kept = np.empty((2, x.shape[1] // _STRIDE + 2, LANES))
@@ -39,7 +55,10 @@ def replicate_order_sums(
             store(kept, stride * LANES, weight)
             store(kept, (kept.shape[1] + stride) * LANES, total)
             for i in range(np.uint64(stride * _STRIDE), np.uint64(min(n, (stride + 1) * _STRIDE))):
-                w = load(weights, order[row, i] * LANES, zero)
+                ahead = np.int64(order[row, min(np.int64(i) + _AHEAD, n - 1)]) * LANES
+                prefetch(weights, ahead)
+                prefetch(weights, ahead + LANES // 2)
+                w = load(weights, np.int64(order[row, i]) * LANES, zero)
                 if with_sums:
                     value = splat(x[row, i] - centre, zero)
                     pairs = multiply_add(w, subtract(multiply(value, weight), total), pairs)
@@ -51,17 +70,20 @@ def replicate_order_sums(
         for lane in range(LANES):
             for target in range(len(shares)):
                 limits[row, lane, target] = shortfalls[row, lane, target] = np.nan
-                if not overall[0, row, lane] > 0:
+                whole = outside[0, row, lane] + overall[0, row, lane] + outside[1, row, lane]
+                if not (n and whole > 0):
                     continue
-                needed = max(shares[target] * overall[0, row, lane], 1e-300)
-                low, left = 0, strides
+                needed = max(shares[target] * whole - outside[0, row, lane], 1e-300)
+                # Where the cumulative weight can fall, only a walk finds its first crossing.
+                low, left = 0, 1 if has_negative else strides
                 while left > 1:
                     low += left // 2 * (kept[0, low + left // 2, lane] < needed)
                     left -= left // 2
                 below, partial, at = kept[0, low, lane], kept[1, low, lane], low * _STRIDE
-                while at < n - 1 and below + weights[order[row, at], lane] < needed:
+                while at < n and below + weights[order[row, at], lane] < needed:
                     below += weights[order[row, at], lane]
                     partial += weights[order[row, at], lane] * (x[row, at] - centre)
                     at += 1
-                limits[row, lane, target] = x[row, at]
-                shortfalls[row, lane, target] = partial - (x[row, at] - centre) * below
+                if at < n:
+                    limits[row, lane, target] = x[row, at]
+                    shortfalls[row, lane, target] = partial - (x[row, at] - centre) * below

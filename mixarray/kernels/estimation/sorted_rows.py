@@ -1,18 +1,31 @@
-"""The steps around NumPy's sort of a matrix's rows. Each has a NumPy twin in its caller."""
+"""Puts cells into the rows of matrices, and the steps around NumPy's sort of those rows.
+
+A matrix of weights may have one row, which then serves all. Each kernel has a NumPy twin in its
+caller.
+"""
 
 import numpy as np
 
 from mixarray.kernels.compile import kernel
 from mixarray.kernels.unsafe import prefetch
 
+_LARGEST = np.finfo(np.float64).max
+
+
+@kernel
+def count_keys(sizes: np.ndarray, keys: np.ndarray) -> None:
+    """`sizes` starts with the count of the key −1."""
+    for i in range(np.uint64(len(keys))):
+        sizes[np.uint32(keys[i] + 1)] += 1
+
 
 @kernel
 def take_places(places: np.ndarray, starts: np.ndarray, keys: np.ndarray) -> None:
-    """Give each observation with a key the next place from that key's start, which moves on."""
+    """Give each observation the next place from its key's start. The key −1 keeps the first."""
     for i in range(np.uint64(len(keys))):
-        if keys[i] >= 0:
-            places[i] = starts[np.uint32(keys[i])]
-            starts[np.uint32(keys[i])] += 1
+        at = np.uint32(keys[i] + 1)
+        places[i] = starts[at]
+        starts[at] += at > 0
 
 
 @kernel
@@ -23,27 +36,76 @@ def scatter(out: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
 
 
 @kernel
-def sorting_keys(keys: np.ndarray, x: np.ndarray, mask: int, largest: float) -> None:
-    """The bits of finite floats that order as x does, NaN last, with the place under the mask."""
-    for i in range(len(x)):
-        finite = min(max(x[i], -largest / 2), largest / 2) if x[i] == x[i] else largest
-        keys[i] = np.float64(finite).view(np.int64) & ~mask | i
+def sorting_keys(keys: np.ndarray, x: np.ndarray, mask: int) -> None:
+    """The bits of finite floats that order as x does, NaN last, with the column under the mask."""
+    for row in range(len(x)):
+        for i in range(np.uint64(x.shape[1])):
+            value = x[row, i]
+            finite = min(max(value, -_LARGEST / 2), _LARGEST / 2) if value == value else _LARGEST
+            keys[row, i] = np.float64(finite).view(np.int64) & ~mask | np.int64(i)
 
 
 @kernel
-def gather_weights(out: np.ndarray, weights: np.ndarray, order: np.ndarray, x: np.ndarray) -> None:
-    """weights[order], and 0 where x is NaN."""
-    for i in range(np.uint64(len(out))):
-        out[i] = weights[np.uint64(order[i])] if x[i] == x[i] else 0.0
+def take_in_order(
+    values: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    x: np.ndarray,
+    w: np.ndarray,
+    mask: int,
+) -> bool:
+    """Turn sorted keys into the `order` of each row, and take its values and their weights.
+
+    Values that differ only under the mask may be out of turn, and are moved into place. It gives
+    up, with False, if they are so many that another sort would be quicker.
+    """
+    one, moves_left = np.uint64(1), 4 * x.size
+    for row in range(len(x)):
+        own, greatest = w[row % len(w)], -np.inf
+        for i in range(np.uint64(x.shape[1])):
+            column = np.uint64(order[row, i] & mask)
+            value, at = x[row, column], i
+            if value < greatest:
+                while at > 0 and values[row, at - one] > value:
+                    values[row, at], order[row, at] = values[row, at - one], order[row, at - one]
+                    weights[row, at] = weights[row, at - one]
+                    at -= one
+                moves_left -= np.int64(i - at)
+                if moves_left < 0:
+                    return False
+            else:
+                greatest = value
+            values[row, at], order[row, at] = value, column
+            weights[row, at] = own[column] if value == value else 0.0
+    return True
 
 
 @kernel
-def cumulate(out: np.ndarray, matrix: np.ndarray) -> None:
-    for row in range(len(matrix)):
-        total = 0.0
-        for i in range(np.uint64(matrix.shape[1])):
-            total += matrix[row, i]
-            out[row, i] = total
+def running_sums(
+    cumulative: np.ndarray,
+    partial_sums: np.ndarray,
+    leads: np.ndarray,
+    pairs: np.ndarray,
+    x: np.ndarray,
+    w: np.ndarray,
+    order: np.ndarray,
+    centres: np.ndarray,
+) -> None:
+    """Along sorted rows: Σw, Σw·(x − centre), and each lead, in its column before the sort.
+
+    `pairs` takes each row's Σw·lead.
+    """
+    for row in range(len(x)):
+        weight, total, paired, centre = 0.0, 0.0, 0.0, centres[row, 0]
+        for i in range(np.uint64(x.shape[1])):
+            deviation = x[row, i] - centre if w[row, i] != 0 else 0.0
+            weight += w[row, i]
+            total += w[row, i] * deviation
+            lead = deviation * weight - total
+            paired += w[row, i] * lead
+            cumulative[row, i], partial_sums[row, i] = weight, total
+            leads[row, np.uint64(order[row, i])] = lead
+        pairs[row, 0] = paired
 
 
 @kernel
@@ -59,13 +121,3 @@ def count_below(out: np.ndarray, matrix: np.ndarray, limits: np.ndarray, or_equa
                 else:
                     high = middle
             out[row, k] = low
-
-
-@kernel
-def put_back(
-    out: np.ndarray, origins: np.ndarray, order: np.ndarray, values: np.ndarray, x: np.ndarray
-) -> None:
-    """out[origins[order]] = values, where x is not NaN."""
-    for i in range(np.uint64(len(x))):
-        if x[i] == x[i]:
-            out[origins[np.uint64(order[i])]] = values[i]

@@ -1,0 +1,58 @@
+"""Replicate weights with each observation's side by side, for work that picks observations."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mixarray.estimation.sample.sample import Observations
+from mixarray.execution.threads import spans, thread_map
+from mixarray.kernels.estimation.replicate_order import LANES
+from mixarray.kernels.unsafe import aligned_zeros
+
+_CACHED_ROWS = 2**12
+
+
+def weight_columns(observations: Observations) -> tuple[list[np.ndarray], np.ndarray]:
+    """Matrices over (row, replicate), and the row of each version's first observation."""
+    block, replicates = observations.block, observations.plan.replicates
+    assert replicates is not None
+    arrays = replicates.columns(block)
+    lead = np.broadcast_shapes(*{each.shape[:-2] for each in arrays})
+    columns = [np.broadcast_to(a, lead + a.shape[-2:]).reshape(-1, a.shape[-1]) for a in arrays]
+    first_rows = np.arange(math.prod(lead)).reshape(lead) * block.size
+    return columns, np.broadcast_to(first_rows, block.version_shape).ravel()
+
+
+def weight_table(observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """`weight_columns` as one matrix."""
+    columns, first_rows = weight_columns(observations)
+    table = np.empty((len(columns[0]), sum(each.shape[1] for each in columns)))
+    _copy_side_by_side(table, columns)
+    return table, first_rows
+
+
+def _copy_side_by_side(out: np.ndarray, columns: Sequence[np.ndarray]) -> None:
+    """A few rows at a time, which stay in the cache until all their columns are written."""
+
+    def copy(rows: slice) -> None:
+        for start in range(rows.start, rows.stop, _CACHED_ROWS):
+            at = slice(start, min(start + _CACHED_ROWS, rows.stop))
+            np.concatenate([each[at] for each in columns], 1, out=out[at])
+
+    thread_map(copy, spans(len(out), 16 * _CACHED_ROWS))
+
+
+def tiles(columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few replicates at a time, and their weights over (row, lane). Spare lanes mean nothing."""
+    starts = np.cumsum([0, *(each.shape[1] for each in columns)]).tolist()
+    tile = aligned_zeros(len(columns[0]), LANES)
+    for first in range(0, starts[-1], LANES):
+        stop = min(first + LANES, starts[-1])
+        own = [
+            each[:, max(first - start, 0) : stop - start]
+            for each, start in zip(columns, starts, strict=False)
+            if first - each.shape[1] < start < stop
+        ]
+        _copy_side_by_side(tile[:, : stop - first], own)
+        yield slice(first, stop), tile
