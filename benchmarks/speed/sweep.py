@@ -27,6 +27,11 @@ ESTIMANDS = {
     "median": "median(y)",
     "gini": "gini(y)",
 }
+MODELS = {
+    "linear": {"formula": "y ~ x + patchy"},
+    "indicators": {"formula": "y ~ x + C(kind)"},
+    "logit": {"formula": "I(y > 1) ~ x + w", "family": "logit"},
+}
 DESIGNS = {
     "weights": mx.Design("w"),
     "strata": mx.Design("w", strata="area"),
@@ -64,12 +69,15 @@ def survey(units):
     )
 
 
-def cost(data, estimand, design, table):
+def cost(data, name, design, table):
     """The less of two runs, the first of which may compile."""
     times = []
     for _ in range(2):
         start = time.process_time()
-        mx.tabulate(data, estimand, design=design, **table).compute()
+        if name in MODELS:
+            mx.pool(mx.regress(data, design=design, **MODELS[name], **table)).compute()
+        else:
+            mx.tabulate(data, ESTIMANDS[name], design=design, **table).compute()
         times.append(time.process_time() - start)
     return min(times)
 
@@ -77,7 +85,7 @@ def cost(data, estimand, design, table):
 def main(units, names):
     warnings.simplefilter("ignore", mx.MixarrayWarning)
     data, found = survey(units), {}
-    plain = min(cost(data, "mean(y)", DESIGNS["weights"], TABLES["20 cells"]) for _ in range(3))
+    plain = min(cost(data, "mean", DESIGNS["weights"], TABLES["20 cells"]) for _ in range(3))
     nanoseconds = plain / data.y.size * 1e9
     print(f"{units:,} units × {IMPLICATES}: plain means take {nanoseconds:.1f} ns a value")
     places = {"in memory": data, "on Dask": data.chunk(unit=-(-units // 4))}
@@ -86,7 +94,7 @@ def main(units, names):
         for name in names:
             print(f"  {name:<24}", end="")
             for design in DESIGNS:
-                seconds = cost(places[place], ESTIMANDS[name], DESIGNS[design], TABLES[table])
+                seconds = cost(places[place], name, DESIGNS[design], TABLES[table])
                 found[name, design, table, place] = seconds / plain
                 print(f"{seconds / plain:11.1f}", end="", flush=True)
             print()
@@ -96,4 +104,4 @@ def main(units, names):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 500_000, sys.argv[2:] or list(ESTIMANDS))
+    main(int(sys.argv[1]) if sys.argv[1:] else 500_000, sys.argv[2:] or [*ESTIMANDS, *MODELS])

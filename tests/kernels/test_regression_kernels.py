@@ -74,7 +74,7 @@ def test_products(dense, narrow, groups):
     matrix = Matrix(dense, groups=groups)
     state, tallies = matrix.summed(narrow)
     assert_allclose(unshifted(state[0]), matrix.products(matrix.weights), atol=1e-9)
-    assert_array_equal(tallies[0, :, 0], np.bincount(matrix.used + 1)[1:])
+    assert_array_equal(tallies[0, :, 0], np.bincount(matrix.used + 1, matrix.weights > 0)[1:])
 
 
 def test_merging_restates_the_shifts():

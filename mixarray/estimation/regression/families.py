@@ -103,8 +103,16 @@ def _log_binomial(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.n
     out[2, (eta > inside) & (weights != 0)] = np.nan
 
 
-_BINARY = "0 or 1. Write the event as a condition, such as I(y == 2)"
 GAUSSIAN = Family("gaussian", "identity", _gaussian, np.array, has_dispersion=True)
+_LOGIT = Family(
+    "binomial",
+    "logit",
+    glm_likelihoods.logit,
+    lambda y: 1.1 * (2 * y - 1),
+    (0, 1),
+    "0 or 1. Write the event as a condition, such as I(y == 2)",
+    takes_levels=True,
+)
 _POISSON = Family(
     "poisson",
     "log",
@@ -113,38 +121,16 @@ _POISSON = Family(
     (0, np.inf),
     "a count, at least 0",
 )
+_OTHER_LINK = replace(_LOGIT, canonical=False)
 # A family's first link is its default.
 _FAMILIES = (
     GAUSSIAN,
-    Family(
-        "binomial",
-        "logit",
-        glm_likelihoods.logit,
-        lambda y: 1.1 * (2 * y - 1),
-        (0, 1),
-        _BINARY,
-        takes_levels=True,
+    _LOGIT,
+    replace(
+        _OTHER_LINK, link="probit", terms=glm_likelihoods.probit, start=lambda y: 1.34 * y - 0.67
     ),
-    Family(
-        "binomial",
-        "probit",
-        glm_likelihoods.probit,
-        lambda y: 0.67 * (2 * y - 1),
-        (0, 1),
-        _BINARY,
-        canonical=False,
-        takes_levels=True,
-    ),
-    Family(
-        "binomial",
-        "log",
-        _log_binomial,
-        lambda y: np.full_like(y, -1),
-        (0, 1),
-        _BINARY,
-        canonical=False,
-        takes_levels=True,
-        is_bounded=True,
+    replace(
+        _OTHER_LINK, link="log", terms=_log_binomial, start=lambda y: 0 * y - 1, is_bounded=True
     ),
     _POISSON,
     replace(_POISSON, name="quasipoisson", has_dispersion=True),

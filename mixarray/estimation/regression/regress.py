@@ -1,5 +1,6 @@
 """`regress`: a regression in every cell of every implicate."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from mixarray.core.arguments import as_names
 from mixarray.core.call_text import NamedTexts
+from mixarray.core.categories import value_labels
 from mixarray.core.dims import ESTIMAND, ESTIMAND2
 from mixarray.core.errors import MixarrayError
 from mixarray.core.names import resolve_name
@@ -18,7 +20,7 @@ from mixarray.estimation.regression.fitting.level_likelihoods import CUT_POINTS
 from mixarray.estimation.regression.fitting.regression_estimator import RegressionEstimator
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
 from mixarray.estimation.regression.formula.model_binding import bind_model
-from mixarray.estimation.regression.term_labels import term_attrs
+from mixarray.estimation.regression.formula.model_matrix import CategoricalFactor, ModelMatrix
 from mixarray.estimation.sample.assembly import assemble
 from mixarray.estimation.sample.cells import CellLayout
 from mixarray.estimation.sample.sample import Sample
@@ -102,19 +104,11 @@ def regress(
         "kind": ["cut_point" if t == CUT_POINTS else "coefficient" for t in model.terms] + extra,
         "term": [*model.terms, *extra],
     }
-    options: dict[str, object] = {
-        "family": family,
-        "link": link,
-        "by": by,
-        "where": where,
-        "design": design,
-    }
-    options |= {"offset": offset, "r_squared": r_squared}
-    options |= {"cells": None if cells == "dense" else cells, "margins": margins}
-    options["absorb"] = absorb
-    call = describe_call("regress", formula, **options)
+    options = {"family": family, "link": link, "by": by, "where": where, "design": design}
+    more = {"offset": offset, "r_squared": r_squared, "cells": None if cells == "dense" else cells}
+    call = describe_call("regress", formula, **options, **more, margins=margins, absorb=absorb)
     estimates = model_estimates(estimator, sample, margins, labels, call)
-    estimates["term"].attrs = term_attrs(matrix, data)
+    estimates["term"].attrs = _term_attrs(matrix, data)
     if found.name != "ordinal":
         return estimates
     slopes_first = np.roll(range(len(model.labels)), -model.terms.count(CUT_POINTS))
@@ -134,6 +128,34 @@ def model_estimates(
     if sample.plan.has_variance and sample.plan.design is None:
         estimates.attrs["model_based"] = 1
     return estimates
+
+
+def _term_attrs(matrix: ModelMatrix, data: xr.Dataset) -> dict[str, list[str]]:
+    """The attributes of the coordinate `term`.
+
+    `reference_levels` names each level as its coefficient would be named. `variable_labels` has
+    the text for each entry of `variables`, which is a name or name=code.
+    """
+    references: list[str] = []
+    labels: dict[str, str] = {}
+    for text, factor in matrix.factors.items():
+        if isinstance(factor, CategoricalFactor) and text != matrix.response:
+            levels = [f"{text}[T.{name[len(text) + 1 :]}" for name in factor.labels[: factor.full]]
+            left_out = {*levels} - {*factor.labels[factor.full :]}
+            references += left_out if len(left_out) == 1 < len(levels) else ()
+        name = found[1] if (found := re.match(r"C\((\w+)[,)]", text)) else text
+        attrs = data.variables[name].attrs if name in data.variables else {}
+        if isinstance(attrs.get("long_name"), str):
+            labels[name] = attrs["long_name"]
+        if isinstance(factor, CategoricalFactor):
+            for code, label in value_labels(attrs).items():
+                labels[f"{name}={str(code).removesuffix('.0')}"] = str(label)
+    lists = {
+        "reference_levels": references,
+        "variables": list(labels),
+        "variable_labels": list(labels.values()),
+    }
+    return {name: texts for name, texts in lists.items() if texts}
 
 
 def _absorbed(absorb: object, data: xr.Dataset) -> tuple[tuple[str, ...], ...]:

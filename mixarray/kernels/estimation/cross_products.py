@@ -121,10 +121,9 @@ def add_dense_products(
             for row in range(len(cells)):
                 prefetch(sums, cells[min(row + _AHEAD, len(cells) - 1)] * stride)
                 cell, w = cells[row], weight[first + row]
-                if cell >= 0:
-                    tallies[version, cell, COUNT] += 1
                 if cell < 0 or w == 0:
                     continue
+                tallies[version, cell, COUNT] += 1
                 if unshifted[cell]:
                     unshifted[cell] = False
                     for column in range(1, dense):
@@ -180,10 +179,8 @@ def add_indicator_products(
                     continue
                 cell = np.uint64(cells[row])
                 for group in range(dense, dense + groups):
-                    value, b = (
-                        weight[first + row] * tile[row, group],
-                        np.uint64(tile[row, group + groups]),
-                    )
+                    value = weight[first + row] * tile[row, group]
+                    b = np.uint64(tile[row, group + groups])
                     for a in range(dense):
                         shifted = tile[row, a] - state[version, cell, 0, a]
                         state[version, cell, a + 1, b] += value * shifted

@@ -80,9 +80,9 @@ def add_narrow_products(
             missing = (x[1] != x[1]) | (x[2] != x[2]) | (x[3] != x[3]) | (z[0] != z[0])
             if missing | (z[1] != z[1]) | (z[2] != z[2]) | (z[3] != z[3]) | (cell < 0):
                 continue
-            counts[np.uint64(cell)] += 1
             if w == 0:
                 continue
+            counts[np.uint64(cell)] += 1
             at, values = cell * WORK_WIDTH, pack(x + z)
             if choose_shifts and work[np.uint64(at + LANES)] == 0:
                 store(work, at, values)

@@ -117,9 +117,8 @@ def add_products(
     _, size, width = x.shape
     versions = zip(x, by_version(codes, size), by_version(weights, size), strict=True)
     for version, (rows, code, w) in enumerate(versions):
-        known = (code >= 0) & ~np.isnan(rows).any(1)
-        tallies[version, :, COUNT] += np.bincount(code[known], minlength=tallies.shape[1])
-        used = np.flatnonzero(known & (w != 0))
+        used = np.flatnonzero((code >= 0) & ~np.isnan(rows).any(1) & (w != 0))
+        tallies[version, :, COUNT] += np.bincount(code[used], minlength=tallies.shape[1])
         used = used[np.argsort(code[used], kind="stable")]
         cells, starts = np.unique(code[used], return_index=True)
         for cell, at in zip(cells, np.split(used, starts[1:]), strict=False):

@@ -395,3 +395,19 @@ def test_numbers_held_as_objects_are_numbers():
     assert boxed.x.dtype == boxed.event.dtype == object
     expected = mx.regress(rows[rows.x < 1], "y ~ x + event")
     xr.testing.assert_allclose(mx.regress(boxed, "y ~ x + event"), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"family": "poisson"}, {"family": "ordinal"}, {"absorb": "h"}]
+)
+def test_rows_without_weight_are_not_counted(options):
+    rows = table().assign(w=lambda rows: 1.0 * (rows.k > 1))
+    found = mx.regress(rows, "count ~ x", design=mx.Design("w"), **options)
+    assert (found.n == rows.w.sum()).all()
+
+
+def test_rows_without_weight_do_not_hide_an_exact_fit():
+    rows = table().assign(w=1.0 * (np.arange(300) < 2))
+    found = mx.regress(rows, "y ~ x", design=mx.Design("w"))
+    assert found.variance.isnull().all()
+    assert (found.flag == Flag.TOO_FEW).all()

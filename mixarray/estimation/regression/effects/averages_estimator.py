@@ -62,10 +62,8 @@ class AveragesEstimator(Estimator):
 
     @property
     def traits(self) -> Sequence[Traits]:
-        levels = self.regression.levels
-        return [Traits()] * (
-            self.groups.count * len(self.contrasts) * (len(levels.levels) if levels else 1)
-        )
+        outcomes = len(self.regression.levels.levels) if self.regression.levels else 1
+        return [Traits()] * (self.groups.count * len(self.contrasts) * outcomes)
 
     def fit(self, sample: Sample) -> Fitted:
         found = fit_model(self.regression, sample, self.names)
@@ -108,10 +106,8 @@ class AveragesEstimator(Estimator):
         if self.regression.family.has_dispersion:
             half *= np.sqrt(fit.solution.residual[..., None] / spare)[..., None]
         half[~defined] = np.nan
-        covariance, df = (
-            half @ half.swapaxes(-1, -2),
-            np.broadcast_to(np.maximum(spare, 0.0), n.shape),
-        )
+        covariance = half @ half.swapaxes(-1, -2)
+        df = np.broadcast_to(np.maximum(spare, 0.0), n.shape)
         return arrays | {"covariance": covariance, "variance": (half**2).sum(-1), "df_complete": df}
 
     @np.errstate(all="ignore")
@@ -132,11 +128,8 @@ class AveragesEstimator(Estimator):
             sample.plan, matrix, matrix.models[0], width + 3 * predictors * coupled, of_replicates
         )
         size = predictors * (1 + (0 if of_replicates else coupled * width))
-        shape = (
-            sample.cells.count * self.groups.count,
-            reader.sets,
-            2 + self.contrasts.shape[1] * size,
-        )
+        cells = sample.cells.count * self.groups.count
+        shape = (cells, reader.sets, 2 + self.contrasts.shape[1] * size)
         add = ScenarioSums(self.regression, self.scenarios, self.groups, reader, by_predictor)
         totals = CellSums(add, shape).over(sample, self.names)
         totals = totals.reshape(len(totals), -1, self.groups.count, *shape[1:]).swapaxes(2, 3)
@@ -160,13 +153,8 @@ class AveragesEstimator(Estimator):
             else:
                 both = np.diff(both, axis=-2, prepend=0, append=certain)
         # Only what a contrast uses can spoil it.
-        both = np.stack(
-            [
-                np.einsum("r,...rlq->...lq", row[row != 0], both[..., row != 0, :, :])
-                for row in self.contrasts
-            ],
-            -3,
-        )
+        sums = (row[row != 0, None, None] * both[..., row != 0, :, :] for row in self.contrasts)
+        both = np.stack([each.sum(-3) for each in sums], -3)
         n = np.broadcast_to(n[..., None], both.shape[:-1]).reshape(*both.shape[:3], -1)
         both = both.reshape(*n.shape, -1)
         return _Averages(both[..., 0], both[..., 1:], n.astype(np.int64))

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,6 +17,7 @@ from mixarray.core.dims import ESTIMAND, ESTIMAND2
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.estimation.designs.design import Design
+from mixarray.estimation.estimands.ntiles import with_ntiles
 from mixarray.estimation.regression.effects.averages_estimator import AveragesEstimator
 from mixarray.estimation.regression.effects.scenarios import ModelVariables, Scenario
 from mixarray.estimation.regression.families import FamilyName, LinkName, resolve_family
@@ -73,10 +76,8 @@ def effects(
     """
     if not isinstance(variables, Mapping | None):
         variables = dict.fromkeys(as_names("variables", variables))
-    request = _ModelRequest(
-        formula, at, over, family, by, where, design, link, offset, cells, margins
-    )
-    return request.estimates(as_dataset(data), "effects", variables)
+    options = _ModelOptions(family, by, where, design, link, offset, cells, margins)
+    return _averages("effects", as_dataset(data), formula, variables, at, over, options)
 
 
 @keeps_origin
@@ -115,14 +116,11 @@ def predict(
     >>> mx.predict(data, "y ~ x", at={"x": [0, 10]}).estimate.values.round(6).ravel()
     array([ 0.7, 22.7])
     """
-    request = _ModelRequest(
-        formula, at, over, family, by, where, design, link, offset, cells, margins
-    )
-    return request.estimates(as_dataset(data), "predict", None)
+    options = _ModelOptions(family, by, where, design, link, offset, cells, margins)
+    return _averages("predict", as_dataset(data), formula, None, at, over, options)
 
 
-@dataclass(frozen=True)
-class _AverageLabel:
+class _AverageLabel(NamedTuple):
     """One estimand: a slope, a change between two values of a variable, or a prediction."""
 
     label: str
@@ -130,11 +128,7 @@ class _AverageLabel:
     values: tuple[object, object] | None = None
 
 
-@dataclass(frozen=True)
-class _ModelRequest:
-    formula: str
-    at: ChosenValues | None
-    over: NamedTexts | None
+class _ModelOptions(NamedTuple):
     family: FamilyName
     by: NamedTexts | None
     where: str | None
@@ -144,66 +138,65 @@ class _ModelRequest:
     cells: CellLayout
     margins: bool
 
-    def estimates(
-        self, data: xr.Dataset, function: str, variables: ChosenValues | None
-    ) -> xr.Dataset:
-        family = resolve_family(self.family, self.link)
-        sample, matrix = bind_model(
-            data,
-            [self.formula],
-            family,
-            by=self.by,
-            where=self.where,
-            design=self.design,
-            cells=self.cells,
-            offset=self.offset,
-            learning_matters=False,
+
+def _averages(
+    function: Literal["effects", "predict"],
+    data: xr.Dataset,
+    formula: str,
+    variables: ChosenValues | None,
+    at: ChosenValues | None,
+    over: NamedTexts | None,
+    options: _ModelOptions,
+) -> xr.Dataset:
+    family_name, by, where, design, link, offset, cells, margins = options
+    family = resolve_family(family_name, link)
+    sample, matrix = bind_model(
+        data,
+        [formula],
+        family,
+        by=by,
+        where=where,
+        design=design,
+        cells=cells,
+        offset=offset,
+        learning_matters=False,
+    )
+    regression, known = RegressionModel(matrix, family, False), ModelVariables(matrix, data)
+    if not regression.count:
+        raise MixarrayError(f"The formula {formula!r} has no coefficients. Add a term.")
+    points = _chosen(known, at)
+    wanted = [_AverageLabel(PREDICTION)] if function == "predict" else _effects(known, variables)
+    parts = bind(with_ntiles(data, over, None, design), over)[0].cells
+    uses = Counter([*points, *parts.names, *sample.cells.names])
+    if twice := [name for name, count in uses.items() if count > 1]:
+        raise MixarrayError(f"{listing(twice[:1])} is in two of at, over and by. Name it once.")
+    dims, labels = coordinates([parts]), _labels(regression, wanted)
+    for name, values in points.items():
+        dims[name] = xr.Variable(
+            name, np.array(values, object if isinstance(values[0], str) else None)
         )
-        regression, known = RegressionModel(matrix, family, False), ModelVariables(matrix, data)
-        if not regression.count:
-            raise MixarrayError(f"The formula {self.formula!r} has no coefficients. Add a term.")
-        at = _chosen(known, self.at)
-        wanted = (
-            [_AverageLabel(PREDICTION)] if function == "predict" else _effects(known, variables)
+    if (count := len(labels[ESTIMAND]) * math.prod(map(len, dims.values()))) > _MOST_ESTIMATES:
+        raise MixarrayError(
+            f"That is {count:,} estimates from each fit, and a covariance can hold "
+            f"{_MOST_ESTIMATES:,}. Choose fewer values, or use by in place of over."
         )
-        parts = bind(data, self.over)[0].cells
-        dims = coordinates([parts]) | {
-            name: xr.Variable(
-                name, np.array(values, object if isinstance(values[0], str) else None)
-            )
-            for name, values in at.items()
-        }
-        if twice := [
-            n
-            for n in (*parts.names, *sample.cells.names)
-            if n in at or (n in parts.names and n in sample.cells.names)
-        ]:
-            raise MixarrayError(f"{listing(twice[:1])} is in two of at, over and by. Name it once.")
-        labels = _labels(regression, wanted)
-        if (count := len(labels[ESTIMAND]) * math.prod(map(len, dims.values()))) > _MOST_ESTIMATES:
-            raise MixarrayError(
-                f"That is {count:,} estimates from each fit, and a covariance can hold "
-                f"{_MOST_ESTIMATES:,}. Choose fewer values, or use by in place of over."
-            )
-        # The groups' variables are named apart from those of the cells.
-        own = {internal_name(f"over {name}"): v for name, v in parts.crossing.variables.items()}
-        coding = parts.crossing.coding
-        groups = replace(
-            coding, names=tuple(internal_name(f"over {name}") for name in coding.names)
-        )
-        sample = replace(sample, variables={**sample.variables, **own})
-        estimator = AveragesEstimator(regression, *_scenarios(known, at, wanted), groups)
-        if family.is_least_squares and not dims:
-            rows = [known.column_changes(e.variable, e.values) for e in wanted if e.variable]
-            if rows and all(row is not None for row in rows):
-                estimator = replace(estimator, linear=np.array(rows))
-        options = {k: v for k, v in vars(self).items() if k != "formula"} | {"at": at or None}
-        options["cells"] = None if self.cells == "dense" else self.cells
-        call = describe_call(
-            function, self.formula, variables=variables and list(variables), **options
-        )
-        flat = model_estimates(estimator, sample, self.margins, {ESTIMAND: range(count)}, call)
-        return _spread_out(flat, dims, labels)
+    # The groups' variables are named apart from those of the cells.
+    own = {internal_name(f"over {name}"): v for name, v in parts.crossing.variables.items()}
+    names = tuple(internal_name(f"over {name}") for name in parts.crossing.coding.names)
+    groups = replace(parts.crossing.coding, names=names)
+    sample = replace(sample, variables={**sample.variables, **own})
+    estimator = AveragesEstimator(regression, *_scenarios(known, points, wanted), groups)
+    if family.is_least_squares and not dims:
+        rows = [
+            known.column_changes(each.variable, each.values) for each in wanted if each.variable
+        ]
+        if rows and all(row is not None for row in rows):
+            estimator = replace(estimator, linear=np.array(rows))
+    given = {"variables": variables and list(variables), "at": points or None, "over": over}
+    given |= options._asdict() | {"cells": None if cells == "dense" else cells}
+    call = describe_call(function, formula, **given)
+    flat = model_estimates(estimator, sample, margins, {ESTIMAND: range(count)}, call)
+    return _spread_out(flat, dims, labels)
 
 
 def _chosen(known: ModelVariables, given: ChosenValues | None) -> dict[str, list[object]]:
@@ -213,7 +206,7 @@ def _chosen(known: ModelVariables, given: ChosenValues | None) -> dict[str, list
     for written, values in (given or {}).items():
         name = known.resolve(written)
         listed = (
-            known.levels(name) if values is None else as_list(np.asarray(values, object).tolist())
+            known.levels(name) if values is None else as_list(np.array(values, object).tolist())
         )
         chosen[name] = [known.value(name, value) for value in listed or ()]
         if not listed or len(set(chosen[name])) < len(listed):
@@ -248,16 +241,14 @@ def _scenarios(
 ) -> tuple[tuple[Scenario, ...], np.ndarray]:
     """The distinct averages to take, and the sums of them that are wanted at each point."""
     needed: dict[frozenset[tuple[str, object]], dict[str | None, None]] = {}
-    rows = []
+    rows: list[dict[tuple[frozenset[tuple[str, object]], str | None], int]] = []
     for point, each in itertools.product(itertools.product(*at.values()), wanted):
         values = dict(zip(at, point, strict=True))
-        parts = [(values, each.variable, 1)]
-        if each.values is not None and each.variable is not None:
-            parts = [
-                (values | {each.variable: v}, None, sign)
-                for v, sign in zip(each.values, (-1, 1), strict=True)
-            ]
-        rows.append({(frozenset(own.items()), slope): sign for own, slope, sign in parts})
+        if each.values is None or each.variable is None:
+            rows.append({(frozenset(values.items()), each.variable): 1})
+        else:
+            first, second = (frozenset((values | {each.variable: v}).items()) for v in each.values)
+            rows.append({(first, None): -1, (second, None): 1})
         for key, slope in rows[-1]:
             needed.setdefault(key, {})[slope] = None
     columns = [(key, slope) for key, slopes in needed.items() for slope in slopes]
@@ -291,26 +282,16 @@ def _spread_out(
     """From one run of estimands to the `dims` and `estimand`."""
     sizes = {name: len(each) for name, each in dims.items()} | {ESTIMAND: len(labels[ESTIMAND])}
     twins = {f"{name}2": size for name, size in sizes.items()}
-    result = flat.drop_dims([ESTIMAND, ESTIMAND2], errors="ignore").drop_vars(
-        list(dims), errors="ignore"
-    )
-    if taken := [
-        name
-        for name in (*sizes, *twins)
-        if name in result.dims
-        or name in flat.data_vars
-        or (name in dims and name in (*twins, *labels))
-    ]:
+    result = flat.drop_dims([ESTIMAND, ESTIMAND2], errors="ignore")
+    result = result.drop_vars(list(dims), errors="ignore")
+    taken = [name for name in (*sizes, *twins) if name in result.dims or name in flat.data_vars]
+    if taken := taken + [name for name in dims if name in twins or name in labels]:
         raise MixarrayError(f"The result needs the name {taken[0]!r}. Rename that variable.")
     coords = {**dims, **{k: xr.Variable(ESTIMAND, np.array(v, object)) for k, v in labels.items()}}
     for name, variable in flat.data_vars.variables.items():
         if name != "covariance":
-            shape = (*variable.shape[:-1], *sizes.values())
-            result[name] = (
-                (*variable.dims[:-1], *sizes),
-                variable.data.reshape(shape),
-                variable.attrs,
-            )
+            values = variable.data.reshape(*variable.shape[:-1], *sizes.values())
+            result[name] = ((*variable.dims[:-1], *sizes), values, variable.attrs)
             continue
         lead, shape, count = variable.dims[:-2], variable.shape[:-2], sizes[ESTIMAND]
         points = variable.shape[-1] // count
@@ -318,13 +299,11 @@ def _spread_out(
         within = np.moveaxis(within, -1, -3).reshape(*shape, *sizes.values(), count)
         result[name] = ((*lead, *sizes, ESTIMAND2), within.copy(), variable.attrs)
         if dims:
-            across = variable.data.reshape(*shape, *sizes.values(), *twins.values())
-            order = (*lead, *dims, *list(twins)[:-1], ESTIMAND, ESTIMAND2)
-            result["covariance_across"] = xr.Variable((*lead, *sizes, *twins), across).transpose(
-                *order
-            )
-            result["covariance_across"].attrs["across"] = (
-                list(dims) if len(dims) > 1 else next(iter(dims))
+            values = variable.data.reshape(*shape, *sizes.values(), *twins.values())
+            attrs = {"across": list(dims) if len(dims) > 1 else next(iter(dims))}
+            across = xr.Variable((*lead, *sizes, *twins), values, attrs)
+            result["covariance_across"] = across.transpose(
+                ..., *list(twins)[:-1], ESTIMAND, ESTIMAND2
             )
         coords |= {f"{dim}2": xr.Variable(f"{dim}2", coords[dim].values) for dim in sizes}
     if dims:

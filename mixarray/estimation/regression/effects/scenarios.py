@@ -57,9 +57,8 @@ class ModelVariables:
         return resolve_name(name, [*self.names, *offsets], "variable", "the model's predictors")
 
     def _categorical(self, name: str) -> list[CategoricalFactor]:
-        return [
-            f for f in self._factors if isinstance(f, CategoricalFactor) and name in f.code.names
-        ]
+        reading = (each for each in self._factors if name in each.code.names)
+        return [each for each in reading if isinstance(each, CategoricalFactor)]
 
     def is_category(self, name: str) -> bool:
         return bool(self._categorical(name)) or is_text(self.data[name].dtype)
@@ -71,13 +70,11 @@ class ModelVariables:
             if factor.code.is_variable:
                 return [factor.levels[code] for code in factor.in_order(reference_first=True)]
         if is_text(variable.dtype):
-            return categories_of(variable.attrs) or sorted(
-                pd.Series(variable.values.ravel()).dropna().unique()
-            )
+            values = pd.Series(variable.values.ravel())
+            return categories_of(variable.attrs) or sorted(values.dropna().unique())
         first = variable.isel({UNIT: slice(_FIRST_UNITS)}, missing_dims="ignore")
-        if all(((v == 0) | (v == 1) | v.isnull()).all().values for v in (first, variable)):
-            return [0, 1]
-        return None
+        is_binary = (((v == 0) | (v == 1) | v.isnull()).all().values for v in (first, variable))
+        return [0, 1] if all(is_binary) else None
 
     def level_label(self, name: str, value: object) -> str:
         """As the model's coefficients write it: a category that is stored as a float has "2.0"."""
@@ -123,22 +120,27 @@ class ModelVariables:
             if str(value) not in known:
                 raise MixarrayError(f"{name!r} has no level {value!r}. Use {listing(known)}.")
             return str(value)
-        codes = {"True": 1, "False": 0} | {
-            v: k for k, v in (value_labels(variable.attrs) or {}).items()
-        }
-        number = pd.to_numeric(
-            codes.get(value, value) if isinstance(value, str) else value, "coerce"
-        )
+        if variable.dtype.kind == "M":
+            date = pd.to_datetime(value, errors="coerce")
+            if not isinstance(date, pd.Timestamp):
+                raise MixarrayError(f"{name!r} must be set to a date, not {value!r}.")
+            return date.to_datetime64().astype(variable.dtype)
+        codes = {"True": 1, "False": 0} | {v: k for k, v in value_labels(variable.attrs).items()}
+        given = codes.get(value, value) if isinstance(value, str) else value
+        number = pd.to_numeric(given, "coerce")
         if np.ndim(number) or not np.isfinite(number):
             raise MixarrayError(f"{name!r} must be set to a finite number, not {value!r}.")
         return int(number) if float(number).is_integer() else float(number)
 
+    def _as_array(self, name: str, value: object) -> np.ndarray:
+        """A condition stays one, so that a term such as I(a & ~b) can be computed."""
+        if self.data[name].dtype == bool and value in (0, 1):
+            return np.array(value, bool)
+        return np.array(value, object if isinstance(value, str) else None)
+
     def settings(self, values: Mapping[str, object]) -> dict[str, np.ndarray]:
         """The arrays of a block that these values replace, the codes of categories among them."""
-        found = {
-            name: np.array(value, object if isinstance(value, str) else float)
-            for name, value in values.items()
-        }
+        found = {name: self._as_array(name, value) for name, value in values.items()}
         for factor in (each for name in values for each in self._categorical(name)):
             code = factor.code
             if others := [name for name in code.names if name not in values]:
@@ -146,10 +148,7 @@ class ModelVariables:
                     f"The categories of {code.text!r} also depend on {listing(others)}. Set all "
                     "its variables with at=, or make it a variable of the data."
                 )
-            row = [
-                np.array([values[n]], object if isinstance(values[n], str) else None)
-                for n in code.names
-            ]
+            row = [found[name][None] for name in code.names]
             level = row[0][0] if code.is_variable else np.asarray(code.run(row, np.int64))[0]
             known = {factor.levels[at]: at for at in factor.in_order(reference_first=False)}
             if level not in known:

@@ -78,9 +78,7 @@ class AbsorbedEstimator(Estimator):
 
     @property
     def names(self) -> Sequence[str]:
-        return list(
-            dict.fromkeys([*self.matrix.names, *(n for each in self.absorbed for n in each)])
-        )
+        return list(dict.fromkeys(itertools.chain(self.matrix.names, *self.absorbed)))
 
     @property
     def traits(self) -> Sequence[Traits]:
@@ -145,19 +143,12 @@ class AbsorbedEstimator(Estimator):
                 own = AbsorbedFactors(
                     [a[rows] for a in levels], cells[rows], observations.plan.cells.count
                 )
-                distinct: dict[tuple[int, int], int] = {}
-                places = [
-                    [
-                        distinct.setdefault((k, v % len(a)), len(distinct))
-                        for k, a in enumerate(columns)
-                    ]
-                    for v in versions
-                ]
-                z, w = (
-                    np.stack([columns[k][v][rows] for k, v in distinct], dtype=float),
-                    np.array(w[rows]),
-                )
-                yield _AlikeVersions(versions, rows, own, w, z, np.array(places), own.remove(z, w))
+                # A column that is the same in all versions is taken once.
+                keys = [(k, v % len(a)) for v in versions for k, a in enumerate(columns)]
+                distinct, places = np.unique(keys, axis=0, return_inverse=True)
+                z = np.stack([columns[k][v][rows] for k, v in distinct], dtype=float)
+                places, w = places.reshape(len(versions), -1), np.array(w[rows])
+                yield _AlikeVersions(versions, rows, own, w, z, places, own.remove(z, w))
                 advance(len(versions))
 
     def _changes(self, sample: Sample, groups: Sequence[_AlikeVersions], full: Fit) -> np.ndarray:

@@ -85,12 +85,8 @@ def complete_codes(
     """`by_version`, with −1 for the rows that lack a column or have no weight in any set."""
     gaps = [np.isnan(each) for each in columns if each.size and np.isnan(each.min())]
     codes = np.where(reduce(np.logical_or, gaps), -1, codes) if gaps else codes
-    weighted = weights.any(-1)
-    return (
-        by_version(block, codes)
-        if weighted.all()
-        else np.where(weighted, by_version(block, codes), -1)
-    )
+    codes, weighted = by_version(block, codes), weights.any(-1)
+    return codes if weighted.all() else np.where(weighted, codes, -1)
 
 
 def tiles_of(codes: np.ndarray, versions: int, row_values: int) -> Iterator[Tiles]:

@@ -55,11 +55,8 @@ class MatrixLayout:
     def _group(
         self, texts: tuple[str, ...], numbers: Product, columns: Mapping[tuple[int, ...], int]
     ) -> IndicatorGroup:
-        factors = [
-            each
-            for text in texts
-            if isinstance(each := self.matrix.factors[text], CategoricalFactor)
-        ]
+        named = (self.matrix.factors[text] for text in texts)
+        factors = [each for each in named if isinstance(each, CategoricalFactor)]
         indicators = reduce(np.multiply.outer, (0 * factor.table[0] for factor in factors))
         own, levels = self.places[list(columns.values())], tuple(np.transpose(list(columns)))
         places = np.full(indicators.shape, float(own[0]))
@@ -124,32 +121,26 @@ class MatrixRows:
             if (missing := np.isnan(values)).any():
                 codes = np.where(missing, np.int32(-1), codes)
         self.codes = block.rows(codes, np.int32)
-        self._alive = [block.rows(c, np.float64) for c in (*self.dense, *self.values, *self.places)]
-        self.addresses = np.stack([start_addresses(*rows) for rows in self._alive], axis=1)
+        columns = [*self.dense, *self.values, *self.places]
+        self._columns = [block.rows(each, np.float64) for each in columns]
+        self.addresses = np.stack([start_addresses(*rows) for rows in self._columns], axis=1)
         cells = len(block.versions) * observations.plan.cells.count
         self.is_small = observations.plan.is_small and (
             matrix.width <= _MOST_SMALL_COLUMNS and cells <= _MOST_SMALL_CELLS
         )
-        self._columns = list(self._alive)
 
     def use_response(self, values: np.ndarray) -> None:
         """Point the addresses at another response."""
-        self._alive.append(self.block.rows(values, np.float64))
-        self.addresses[:, self.layout.dense - 2] = start_addresses(*self._alive[-1])
-        self._columns[self.layout.dense - 2] = self._alive[-1]
+        rows = self._columns[self.layout.dense - 2] = self.block.rows(values, np.float64)
+        self.addresses[:, self.layout.dense - 2] = start_addresses(*rows)
 
     def written_out(self) -> np.ndarray:
         """Over (version, observation, place), with the constant and the indicators in full."""
-        columns, dense = (
-            [small_sums.by_version(c, self.block.size) for c in self._columns],
-            self.layout.dense,
-        )
-        x = np.zeros((*columns[0].shape, self.layout.matrix.width))
-        x[..., :dense] = np.stack([np.ones_like(columns[0]), *columns[: dense - 1]], -1)
-        groups = len(self.layout.groups)
-        for values, places in zip(
-            columns[dense - 1 :], columns[dense - 1 + groups :], strict=False
-        ):
+        columns = [small_sums.by_version(each, self.block.size) for each in self._columns]
+        dense, indicators = columns[: self.layout.dense - 1], columns[self.layout.dense - 1 :]
+        x = np.zeros((*dense[0].shape, self.layout.matrix.width))
+        x[..., : self.layout.dense] = np.stack([np.ones_like(dense[0]), *dense], -1)
+        for values, places in zip(indicators, indicators[len(self.values) :], strict=False):
             np.put_along_axis(x, places[..., None].astype(int), values[..., None], -1)
         return x
 

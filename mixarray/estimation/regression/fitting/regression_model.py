@@ -156,12 +156,8 @@ class RegressionModel:
         if self.r_squared:
             bread[..., -1, -1] = 1
         coefficients = layout.spread(fit.solution.coefficients, at)
-        parameters = [
-            coefficients,
-            centres,
-            np.where(total > 0, 1 / total, 0)[..., None],
-            share[..., None],
-        ]
+        of_r_squared = np.stack([np.where(total > 0, 1 / total, 0), share], -1)
+        parameters = [coefficients, centres, of_r_squared]
         return {"parameters": np.nan_to_num(np.concatenate(parameters, -1)), "bread": bread}
 
     def scores(self, observations: Observations, parameters: np.ndarray) -> InfluenceValues:
@@ -176,9 +172,8 @@ class RegressionModel:
         places = (cells + parameters.shape[1] * np.arange(len(cells))[:, None]).reshape(block.shape)
         with np.errstate(all="ignore"):
             values[2] = 1
-            score = np.where(cells < 0, np.nan, self.family.evaluate(values)[1]).reshape(
-                block.shape
-            )
+            score = np.where(cells < 0, np.nan, self.family.evaluate(values)[1])
+            score = score.reshape(block.shape)
             columns = layout.order[1 : layout.dense - 1]
             centred = [
                 x - centres[..., k].take(places) for x, k in zip(rows.dense, columns, strict=False)
@@ -189,12 +184,8 @@ class RegressionModel:
                 found.append(((1 - share.take(places)) * spread - score**2) * scale.take(places))
         if not layout.groups:
             return found
-        own = [
-            0,
-            *columns,
-            *(layout.order[each.astype(np.intp)] for each in rows.places),
-            width - 1,
-        ]
+        indicated = (layout.order[each.astype(np.intp)] for each in rows.places)
+        own = [0, *columns, *indicated, width - 1]
         own = [np.broadcast_to(each, block.shape) for each in own[: len(found)]]
         return SparseValues(np.stack(found), np.stack(own, dtype=np.int32))
 

@@ -4,14 +4,14 @@ import ast
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mixarray.core.categories import ORDERED, categories_of, is_missing, is_text, plain_variable
-from mixarray.core.errors import MixarrayError, unknown
+from mixarray.core.errors import MixarrayError, unknown, warn
 from mixarray.core.expressions import MAX_DEPTH
 from mixarray.core.names import resolve_name
 from mixarray.estimation.regression.formula.formula_whitelist import (
@@ -112,7 +112,18 @@ class FactorCode:
                 "between implicates and chunks. Use center(x) or scale(x), or compute it as a "
                 "variable of the data."
             )
+        if code._adds_conditions(rows):
+            warn(
+                f"{self.text!r} adds conditions, which gives whether either holds. Write | for "
+                "that, or count them with 1 * (a > 0) + (b > 0)."
+            )
         return code, value
+
+    def _adds_conditions(self, rows: list[np.ndarray]) -> bool:
+        """Whether NumPy's True + True = True is at work. A long sum is judged by its first pair."""
+        sums = (node for node in ast.walk(self.tree) if _is_sum(node) and not _is_sum(node.left))
+        pairs = (replace(self, tree=node).run(rows) for node in sums)
+        return is_whitelisted(self.tree) and any(np.asarray(each).dtype == bool for each in pairs)
 
     def run(self, rows: list[np.ndarray], whole: type[np.number] = np.float64) -> Any:
         """The value on flat arrays. Integers become `whole`, so that their powers cannot wrap."""
@@ -237,6 +248,10 @@ def _called(node: ast.AST) -> str:
     return getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
 
 
+def _is_sum(node: ast.AST) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+
+
 def _learns(node: ast.AST) -> bool:
     name = _called(node)
     if not (isinstance(node, ast.Call) and keeps_state(name)):
@@ -262,9 +277,8 @@ def _complete(arrays: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
 def _probe(variable: xr.Variable) -> np.ndarray:
     """Values of the variable's type, which stand in for data that may be costly to read."""
     if declared := categories_of(variable.attrs):
-        return np.array(declared, object if is_text(variable.dtype) else None)[
-            _PROBE % len(declared)
-        ]
+        levels = np.array(declared, object if is_text(variable.dtype) else None)
+        return levels[_PROBE % len(levels)]
     if is_text(variable.dtype):
         return _PROBE.astype(str).astype(object)
     return (_PROBE % 2 if variable.dtype == bool else _PROBE).astype(variable.dtype)

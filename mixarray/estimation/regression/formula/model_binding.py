@@ -82,10 +82,10 @@ def bind_model(
         found = _numeric(code, data) if numeric else _classified(code, data, has_levels)
         if isinstance(found, NumericFactor):
             factors[text] = found
+        elif code is response and not has_levels:
+            sources[text] = found
         else:
-            sources[text] = (
-                found if code is response and not has_levels else found.within(condition, data)
-            )
+            sources[text] = found.within(condition, data)
     also_number = {text: source.variable for text, source in sources.items()}
     # A covariance matrix takes about as much room as this many estimands.
     size = (len(codes) + 1) * (len(codes) + 7) // 6
@@ -177,9 +177,11 @@ class _UncodedFactor:
         self, codes: str, values: np.ndarray, counts: Callable[[int], bool] | None
     ) -> CategoricalFactor:
         text = self.code.text
-        if not 0 < len(values) <= MOST_COLUMNS:
+        if not len(values):
+            raise MixarrayError(f"{text!r} has no value in any row. Check it, and `where`.")
+        if len(values) > MOST_COLUMNS:
             raise MixarrayError(
-                f"{text!r} has {len(values):,} levels, and a categorical term needs from 1 to "
+                f"{text!r} has {len(values):,} levels, and a categorical term may have "
                 f"{MOST_COLUMNS:,}. If it holds numbers as text, convert it; or use it in `by`."
             )
         found = list(values if self.dtype.kind not in "biu" else values.astype(self.dtype).tolist())
@@ -189,9 +191,8 @@ class _UncodedFactor:
             # A reference that no fit can see would leave the whole term undefined.
             usable = (k for k, level in enumerate(levels[:-1]) if counts(code_of[level]))
             levels = levels[next(usable, 0) :]
-        (labels, full), (contrasts, reduced) = (
-            self.code.contrasts(levels, r) for r in (False, True)
-        )
+        labels, full = self.code.contrasts(levels, reduced=False)
+        contrasts, reduced = self.code.contrasts(levels, reduced=True)
         # formulaic codes a level outside C(x, levels=...) as zeros. Here it is missing.
         table = np.where(full.any(1), np.hstack([full, reduced]).T, np.nan)
         table = np.hstack([table, np.full((len(table), 1), np.nan)])

@@ -9,11 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mixarray.core.call_text import NamedTexts
-from mixarray.core.dims import (
-    ESTIMAND,
-    ESTIMAND2,
-    IMPLICATE_DIMS,
-)
+from mixarray.core.dims import ESTIMAND, ESTIMAND2, IMPLICATE_DIMS
 from mixarray.core.errors import MixarrayError
 from mixarray.core.provenance import describe_call, keeps_origin, passed_on
 from mixarray.core.rules import RuleName, find_rule

@@ -79,9 +79,8 @@ class EstimatorCalls:
             1 if only_first and any(index.get(dim) for dim in IMPLICATE_DIMS) else sets
             for index in indexes
         ]
-        with progress(
-            "Applying the estimator", sum(counts) * len(samples) * samples[0].size
-        ) as bar:
+        rows = sum(counts) * len(samples) * samples[0].size
+        with progress("Applying the estimator", rows) as bar:
             for version, index in enumerate(indexes):
                 self._call_version(version, index, counts[version] - 1, bar)
 
@@ -103,13 +102,11 @@ class EstimatorCalls:
         for sample, start in zip(bare, self.starts, strict=False):
             cells = dict(_cell_rows(sample, frame, declared, start))
             for cell, (at, _) in cells.items():
-                self.sizes[version, cell] = (
-                    len(at) if weights is None else np.count_nonzero(weights[0, at])
-                )
-            self._call(self.outcomes[:1, version], cells, weights, advance)
-            cells = {
-                k: v for k, v in cells.items() if isinstance(self.outcomes[0, version, k], UserFit)
-            }
+                weighted = at if weights is None else at[weights[0, at] != 0]
+                self.sizes[version, cell] = len(weighted)
+            full = self.outcomes[:1, version]
+            self._call(full, cells, weights, advance)
+            cells = {cell: own for cell, own in cells.items() if isinstance(full[0, cell], UserFit)}
             if not (replicates and cells):
                 continue
             by_replicate = samples[0].by_replicate()

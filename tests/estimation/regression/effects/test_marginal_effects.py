@@ -1,5 +1,7 @@
 """Average slopes, changes and predictions, against differences of predictions in plain NumPy."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -198,3 +200,25 @@ def test_levels_are_written_as_the_coefficients_write_them(term, level, variable
     data = levels_data().assign(g=lambda d: d.g * 1.0)
     assert f"{term}[T.{level}]" in mx.regress(data, f"y ~ {term}").estimand
     assert f"g[T.{level}]" in mx.effects(data, f"y ~ {term}", variables).estimand
+
+
+def test_conditions_dates_and_ntiles():
+    data = levels_data()
+    data = data.assign(a=data.z > 0, day=np.datetime64("2020-01-01", "ns") + data.g.astype("m8[D]"))
+    change = mx.effects(data, "y ~ I(~a) * x", "a")
+    assert_allclose(change.estimate, mx.effects(data, "y ~ a * x", "a").estimate)
+    by_code = mx.predict(data, "y ~ C(g) + x", at={"g": None}).estimate
+    assert_allclose(mx.predict(data, "y ~ C(day) + x", at={"day": None}).estimate, by_code)
+    one = mx.predict(data, "y ~ C(day) + x", at={"day": "2020-01-02"})
+    assert_allclose(one.estimate[:, 0], by_code[:, 1])
+    with warnings.catch_warnings(action="ignore"):
+        halves = mx.predict(data, "y ~ x", over={"half": "ntile(z, 2)"})
+    assert (halves.n == 450).all()
+
+
+def test_a_replicate_that_drops_an_entangled_column_is_left_out():
+    data = levels_data().isel(implicate=0).transpose("replicate", ...)
+    data = data.assign(a=data.z * (data.g == 1), b=2 * data.z * (data.g == 1), rep=data.rep.copy())
+    data.rep[0] *= data.g != 1
+    found = mx.predict(data, "y ~ a + b", design=BRR)
+    assert_allclose(found.variance, mx.predict(data, "y ~ a", design=BRR).variance)

@@ -144,3 +144,13 @@ def test_long_formulas():
             mx.regress(rows, f"x0 ~ I({' + '.join(['x1'] * count)})")
     with pytest.raises(mx.MixarrayError, match="a model may have 2,000"):
         mx.regress(rows, f"x0 ~ ({' + '.join(rows.columns[1:70])})**2")
+
+
+def test_a_sum_of_conditions_warns_that_it_is_no_count():
+    with pytest.warns(mx.MixarrayWarning, match="whether either holds"):
+        either = mx.regress(table(), "y ~ I((x > 0) + event + k)")
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(
+            either.estimate, mx.regress(table(), "y ~ I(((x > 0) | event) + k)").estimate
+        )
+        mx.regress(table(), "y ~ I(1 * (x > 0) + event + (z > 2))")
