@@ -169,6 +169,15 @@ def test_contrasts_tests_and_derived_ranks_without_a_design(planned, data, tmp_p
     np.testing.assert_allclose(book["table 3"].p_value, test.p_value)
 
 
+@pytest.mark.filterwarnings("ignore:.g. has no stated order")
+def test_the_test_of_a_model_leaves_out_its_cut_points(planned, data, tmp_path):
+    text = '[[table]]\nformula = "g ~ x"\nfamily = "ordinal"\ntest = true\n'
+    done = planned(text, "book.nc", head=HEAD.partition("[design]")[0])
+    assert done.code == 0, done.err
+    test = mx.wald_test(mx.regress(data, "g ~ x", family="ordinal"), "x")
+    np.testing.assert_allclose(mx.load(tmp_path / "book.nc")["table 1"].p_value, test.p_value)
+
+
 def test_a_withheld_cell_is_in_no_table_and_no_difference(planned, tmp_path):
     table = '[[table]]\nestimands = "total(y)"\nby = "g"\nmargins = true\n'
     text = table + table + 'compare = {across = "g", to = "All"}\n'

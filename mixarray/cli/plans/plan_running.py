@@ -11,9 +11,9 @@ from mixarray.cli.plans.plan_data import PlannedData
 from mixarray.cli.plans.plan_file import BookPlan
 from mixarray.cli.plans.plan_keys import naming, picked
 from mixarray.cli.plans.plan_tables import LAYOUT_KEYS, POOL_KEYS, STEPS, WAVE, PlannedTable
+from mixarray.cli.pool_options import slope_labels
 from mixarray.core.call_text import named_texts
-from mixarray.core.dims import ESTIMAND, is_lazy
-from mixarray.estimation.regression.formula.formulas import INTERCEPT
+from mixarray.core.dims import is_lazy
 from mixarray.execution.graphs import sharing_passes
 from mixarray.execution.progress import progress
 from mixarray.io.export.notes import SUPPRESSED
@@ -42,9 +42,8 @@ def run_plan(plan: BookPlan, distributed: bool) -> xr.DataTree:
 
     nodes = {}
     for table in plan.tables:
-        with naming(table.place):
-            waves = {label: each for (name, label), each in estimates.items() if name == table.name}
-            result = _result(table, waves) if table.call else xr.Dataset()
+        waves = {label: each for (name, label), each in estimates.items() if name == table.name}
+        result = _result(table, waves) if table.call else xr.Dataset()
         nodes[table.name] = table_node(result, picked(table.keys, LAYOUT_KEYS), table.parts)
     return book_tree(nodes, plan.title)
 
@@ -70,22 +69,29 @@ def _load_together(results: list[xr.Dataset]) -> None:
 
 
 def _result(table: PlannedTable, waves: Mapping[str | int | None, xr.Dataset]) -> xr.Dataset:
-    estimates = waves[None] if None in waves else mx.combine(waves, WAVE)
+    with naming(table.place):
+        estimates = waves[None] if None in waves else mx.combine(waves, WAVE)
     result = _finished(table, estimates)
     if (least := table.keys.get("min_count")) is None:
         return result
-    if picked(table.keys, STEPS):
-        # A difference from a withheld cell would give it away, so whatever draws on one goes too.
-        hidden = suppress(estimates, least)[SUPPRESSED]
-        with warnings.catch_warnings(action="ignore"):
-            blanked = estimates.assign(estimate=estimates["estimate"].where(~hidden))
-            without = _finished(table, blanked)
-        shown = "statistic" if "test" in table.keys else "estimate"
-        result[SUPPRESSED] = without[shown].isnull() & result[shown].notnull()
-        if "n" not in result:
-            result = result.assign(n=xr.full_like(result[shown], least))
-            return suppress(result, least).drop_vars("n")
-    return suppress(result, least)
+    with naming(table.place, "min_count"):
+        if picked(table.keys, STEPS):
+            return _suppressed_after_steps(table, estimates, result, least)
+        return suppress(result, least)
+
+
+def _suppressed_after_steps(
+    table: PlannedTable, estimates: xr.Dataset, result: xr.Dataset, least: int
+) -> xr.Dataset:
+    """A difference from a withheld cell would give it away, so whatever draws on one goes too."""
+    hidden = suppress(estimates, least)[SUPPRESSED]
+    with warnings.catch_warnings(action="ignore"):
+        without = _finished(table, estimates.assign(estimate=estimates["estimate"].where(~hidden)))
+    shown = "statistic" if "test" in table.keys else "estimate"
+    result[SUPPRESSED] = without[shown].isnull() & result[shown].notnull()
+    if "n" in result:
+        return suppress(result, least)
+    return suppress(result.assign(n=xr.full_like(result[shown], least)), least).drop_vars("n")
 
 
 def _finished(table: PlannedTable, estimates: xr.Dataset) -> xr.Dataset:
@@ -93,12 +99,14 @@ def _finished(table: PlannedTable, estimates: xr.Dataset) -> xr.Dataset:
         return estimates
     for key, arguments in picked(table.keys, ("compare", "contrast")).items():
         step = mx.compare if key == "compare" else mx.contrast
-        estimates = step(estimates, **arguments)
+        with naming(table.place, key):
+            estimates = step(estimates, **arguments)
     if "test" not in table.keys:
         wanted = table.call == "estimate" and bool(table.keys.get("covariance"))
-        return mx.pool(estimates, covariance=wanted, **picked(table.keys, POOL_KEYS))
+        with naming(table.place):
+            return mx.pool(estimates, covariance=wanted, **picked(table.keys, POOL_KEYS))
     test = dict(table.keys["test"])
     if table.call == "regress" and "contrast" not in test and not test.get("terms"):
-        labels = estimates[ESTIMAND].values.tolist()
-        test["terms"] = [label for label in labels if label != INTERCEPT] or labels
-    return mx.wald_test(estimates, **test)
+        test["terms"] = slope_labels(estimates)
+    with naming(table.place, "test"):
+        return mx.wald_test(estimates, **test)
