@@ -16,7 +16,7 @@ import xarray as xr
 import mixarray as mx
 
 M = 5
-SEEDS = {"changes": [11, 12, 13], "thesis": [11, 12, 13], "coverage": [1, 2, 3, 4]}
+SEEDS = {"changes": [11, 12, 13], "thesis": [11, 12, 13], "coverage": list(range(1, 21))}
 SHOWN = [
     "employment",
     "payroll",

@@ -89,7 +89,7 @@ def warn_of_dropped_design(spec: Specification) -> None:
     """Warn if an earlier step knew of a weight or of clusters, and this one does not."""
     models = recorded_models(spec.source.data.attrs).values()
     ids = {name for model in models for name in model.get("cluster", ())}
-    weights = {model.get("weight") for model in models} if spec.weight is None else set()
+    weights = {model.get("weight", "") for model in models} if spec.weight is None else set()
     for argument, names in (("cluster", ids), ("weight", weights)):
         if dropped := sorted(names & set(spec.source.names) - spec.ignored):
             warn(
