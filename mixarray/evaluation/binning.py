@@ -19,7 +19,7 @@ from mixarray.io.export.labels import label_text
 MOST_LEVELS = 40
 OTHER, MISSING = "(other)", "(missing)"
 
-_MOST_BINS = 100
+_DEFAULT_BINS, _MOST_BINS = 10, 100
 _FEW_LEVELS = 10
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
@@ -72,6 +72,11 @@ def _index(values: np.ndarray) -> pd.Index:
     return pd.Index(values, dtype=object) if is_text(values.dtype) else pd.Index(as_numbers(values))
 
 
+def unless_default(bins: Bins) -> Bins | None:
+    """For a result's history, which leaves out the default."""
+    return None if isinstance(bins, Integral) and bins == _DEFAULT_BINS else bins
+
+
 def checked_bins(bins: Bins, names: Sequence[str]) -> Bins:
     """`bins` with its variables spelt as in `names`."""
     if not isinstance(bins, Mapping):
@@ -80,11 +85,11 @@ def checked_bins(bins: Bins, names: Sequence[str]) -> Bins:
     return {resolve_name(name, names, place=place): each for name, each in bins.items()}
 
 
-def _bins_for(bins: Bins, name: str, default: int = 10) -> tuple[int | np.ndarray, bool]:
+def _bins_for(bins: Bins, name: str) -> tuple[int | np.ndarray, bool]:
     """The number of bins or their edges, and whether they were asked for by name."""
     stem = name.rpartition("[")[0]
     asked = isinstance(bins, Mapping) and (name in bins or stem in bins)
-    wanted = bins.get(name, bins.get(stem, default)) if isinstance(bins, Mapping) else bins
+    wanted = bins.get(name, bins.get(stem, _DEFAULT_BINS)) if isinstance(bins, Mapping) else bins
     if isinstance(wanted, Integral) and 2 <= int(wanted) <= _MOST_BINS:
         return int(wanted), asked
     edges = np.asarray(wanted)

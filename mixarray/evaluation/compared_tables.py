@@ -12,7 +12,7 @@ from mixarray.core.categories import CATEGORIES
 from mixarray.core.dims import ESTIMAND, PRESENT, YEAR, implicate_counts, implicate_dims
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.expressions import quote
-from mixarray.core.rules import RuleName
+from mixarray.core.rules import RuleName, resolve_rule, stated_rule
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.estimate import estimate
 from mixarray.evaluation.binning import MISSING, OTHER, ComparisonBins
@@ -36,6 +36,8 @@ class ComparedEstimand(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimateComparer:
+    """Runs one analysis on both sides, and compares the results as `interval_overlap` does."""
+
     rule: RuleName | None
     level: float
     design: Design | None
@@ -89,7 +91,7 @@ def working_data(
     return units.assign_coords({PRESENT: records.present}) if records.present.ndim else units
 
 
-def share_rows(binnings: Mapping[str, ComparisonBins]) -> list[ComparedEstimand]:
+def _share_rows(binnings: Mapping[str, ComparisonBins]) -> list[ComparedEstimand]:
     rows = []
     for at, (name, binning) in enumerate(binnings.items()):
         for level in binning.labels:
@@ -111,13 +113,13 @@ def _condition(binning: ComparisonBins, level: str) -> str:
     return f"== {level if binning.numeric else repr(level)}"
 
 
-def without_unused_levels(table: xr.Dataset) -> xr.Dataset:
+def _without_unused_levels(table: xr.Dataset) -> xr.Dataset:
     others = [dim for dim in table["original"].dims if dim != ESTIMAND]
     used = ((table["original"] > 0) | (table["synthetic"] > 0)).any(others)
     return table.isel({ESTIMAND: (used | ~table[LEVEL].isin([OTHER, MISSING])).values})
 
 
-def summary_rows(
+def _summary_rows(
     binnings: Mapping[str, ComparisonBins], statistics: Sequence[str]
 ) -> list[ComparedEstimand]:
     return [
@@ -128,7 +130,7 @@ def summary_rows(
     ]
 
 
-def correlation_rows(
+def _correlation_rows(
     binnings: Mapping[str, ComparisonBins], synthetic: Records
 ) -> list[ComparedEstimand]:
     varying = [
@@ -175,3 +177,46 @@ def check_group_names(by: Sequence[str]) -> None:
             f"The result has a label called {listing(taken)}, so `by` cannot. "
             f"Write it in brackets: '({quote(min(taken))})'."
         )
+
+
+def can_pool(synthetic: xr.Dataset) -> bool:
+    """Whether the release gets intervals. Without them, every other measure still stands."""
+    rule = stated_rule(synthetic.attrs)
+    if rule is None and not implicate_dims(synthetic):
+        warn(
+            "The release is one data set with no rule, so its intervals treat it as real data. "
+            "To count the synthesis too, pass rule='simple' (--rule simple)."
+        )
+        return True
+    if rule is None:
+        warn("The release names no rule, so its estimates have no intervals. Pass rule= (--rule).")
+        return False
+    if implicate_counts(synthetic)[0] < rule.least_implicates:
+        warn(f"The rule {rule.name!r} needs 2 or more implicates, so the release has no intervals.")
+        return False
+    resolve_rule(synthetic)
+    return True
+
+
+def estimate_nodes(
+    compare: EstimateComparer,
+    units: Sequence[xr.Dataset],
+    binnings: Mapping[str, ComparisonBins],
+    synthetic: Records,
+    groups: Sequence[str],
+) -> dict[str, xr.Dataset]:
+    """The nodes `marginals`, `summaries`, `correlations` and `conditional`, where they apply."""
+    shares = _share_rows(binnings)
+    nodes = {"marginals": _without_unused_levels(compare.table(units, shares, (), LEVEL))}
+    if rows := _summary_rows(binnings, ("mean", "sd", "median")):
+        nodes["summaries"] = compare.table(units, rows)
+    if rows := _correlation_rows(binnings, synthetic):
+        table = compare.table(units, rows, (), VARIABLE2)
+        exists = table["original"].notnull() | table["synthetic"].notnull()
+        if (exists := exists.any(set(exists.dims) - {ESTIMAND})).any():
+            nodes["correlations"] = table.isel({ESTIMAND: exists.values})
+    rows = [*_summary_rows(binnings, ("mean",)), *shares]
+    if groups and (rows := [row for row in rows if row.variable not in groups]):
+        table = compare.table(units, rows, groups, LEVEL)
+        nodes["conditional"] = _without_unused_levels(table)
+    return nodes

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mixarray.core.dims import IMPLICATE_DIMS
+from mixarray.core.dims import implicate_dims
 from mixarray.core.flags import FLAG_DTYPE, flag_attrs
 from mixarray.evaluation.binning import ComparisonBins, as_numbers
 from mixarray.evaluation.propensity import CodedRecords, PropensityModel, table_ratios
@@ -38,6 +38,13 @@ def ks_distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(max(np.abs(before).max(), np.abs(after).max()))
 
 
+def _tally(values: np.ndarray) -> pd.Series:
+    """How often each value occurs, with the missing ones last, under the label None."""
+    dtype = values.dtype if values.dtype.kind in "biuf" else object
+    counts = pd.Series(values, dtype=dtype).value_counts(sort=False)
+    return pd.Series([*counts, len(values) - counts.sum()], pd.Index([*counts.index, None], object))
+
+
 class _Distributions:
     """One data set: its codes, and each variable's sorted values or its count of each category."""
 
@@ -51,12 +58,7 @@ class _Distributions:
         for at, (name, binning) in enumerate(binnings.items()):
             values, tally = columns[name], pd.Series(self.factors.margin(at))
             if not binning.ordered:
-                tally = pd.Series(
-                    values, dtype=values.dtype if values.dtype.kind in "biuf" else object
-                ).value_counts(sort=False)
-                tally = pd.Series(
-                    [*tally, len(values) - tally.sum()], pd.Index([*tally.index, None], object)
-                )
+                tally = _tally(values)
             elif binning.numeric or binning.edges is not None or values.dtype.kind in "mM":
                 numbers = as_numbers(values)
                 self.sorted[at] = np.sort(numbers[~np.isnan(numbers)])
@@ -139,5 +141,5 @@ def distances(
 
 
 def over_implicates(data: xr.Dataset) -> xr.Dataset:
-    stages = [dim for dim in IMPLICATE_DIMS if dim in data.dims]
+    stages = implicate_dims(data)
     return data.mean(stages, keep_attrs=True, skipna=False) if stages else data

@@ -51,19 +51,12 @@ def value_tables(
         found = sparse.diags_array(1 / np.maximum(found.sum(axis=1), 1)) @ found
         pairs = table(original.keys, original.level, shape).T @ found
     counts, dims = pairs.toarray(), (TRUE, SYNTHETIC)
-    given = "distribution of the {} value given the {} one"
+    forward = {"long_name": "distribution of the synthetic value given the true one"}
+    backward = {"long_name": "distribution of the true value given the synthetic one"}
     return xr.Dataset(
         {
-            "synthetic_given_true": (
-                dims,
-                _shares(counts, 1),
-                {"long_name": given.format("synthetic", "true")},
-            ),
-            "true_given_synthetic": (
-                dims,
-                _shares(counts, 0),
-                {"long_name": given.format("true", "synthetic")},
-            ),
+            "synthetic_given_true": (dims, _shares(counts, 1), forward),
+            "true_given_synthetic": (dims, _shares(counts, 0), backward),
         }
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mixarray.core.arguments import check_level
+from mixarray.core.arguments import as_list, check_level
 from mixarray.core.dims import (
     CELL,
     ESTIMAND,
@@ -23,6 +23,7 @@ from mixarray.core.rules import Rule, RuleName, find_rule, stated_rule
 from mixarray.inference.pool.covariances import variance_of
 from mixarray.inference.pool.pool_step import PoolKeywords
 from mixarray.inference.pool.pooling import pool
+from mixarray.inference.pool.pooling_scales import Transform
 
 _LIMITS = ("estimate", "lower", "upper")
 _LONG_NAMES = {
@@ -60,7 +61,8 @@ def interval_overlap(
         original: Estimates from `estimate`, `regress`, `apply` or `business.job_flows`, or a
             pooled result. Estimates from one data set get the interval that the release would
             have if its implicates were copies, so a copy scores 1.
-        synthetic: The same from the release. Estimates are pooled first.
+        synthetic: The same from the release. Estimates are pooled first, with the `transform`
+            of the other side if that is a pooled result.
         rule: The release's combining rule, if its attributes do not name it.
         level: The coverage of the intervals; by default that of a pooled argument, or 0.95.
 
@@ -94,22 +96,21 @@ def compared(
             )
     level = _common_level(original, synthetic, level)
     check_level(level)
+    transform = _common_transform(original, synthetic)
     stated = stated_rule(synthetic.attrs, rule)
     rule = stated.name if stated else None
     with flags_unreported():
         if not _is_pooled(synthetic):
-            single = rule is None and not implicate_dims(synthetic)
-            synthetic = (
-                _alone(synthetic, None, level)
-                if single
-                else pool(synthetic, rule=rule, level=level, **pooling)
-            )
+            if rule is None and not implicate_dims(synthetic):
+                synthetic = _alone(synthetic, None, level, transform)
+            else:
+                pooling["transform"] = transform
+                synthetic = pool(synthetic, rule=rule, level=level, **pooling)
         if not _is_pooled(original):
-            original = (
-                pool(original, level=level)
-                if implicate_dims(original)
-                else _alone(original, stated, level)
-            )
+            if implicate_dims(original):
+                original = pool(original, level=level, transform=transform)
+            else:
+                original = _alone(original, stated, level, transform)
     left, right = _aligned(original.compute(), synthetic.compute())
     result = _measures(left, right)
     kept = {name: synthetic.attrs[name] for name in ("m", "n", "by") if name in synthetic.attrs}
@@ -143,7 +144,21 @@ def _common_level(original: xr.Dataset, synthetic: xr.Dataset, level: float | No
     return levels[0] if levels else 0.95
 
 
-def _alone(estimates: xr.Dataset, rule: Rule | None, level: float) -> xr.Dataset:
+def _common_transform(original: xr.Dataset, synthetic: xr.Dataset) -> Transform | None:
+    """That of a pooled side. A table made by hand is taken to be on the other's scale."""
+    made = [each for each in (original, synthetic) if _is_pooled(each) and "level" in each.attrs]
+    transforms = list(dict.fromkeys(each.attrs.get("transform") for each in made))
+    if len(transforms) > 1:
+        raise MixarrayError(
+            f"The original was pooled with transform={transforms[0]!r} and the release with "
+            f"{transforms[1]!r}, so they are on different scales. Pool both alike."
+        )
+    return transforms[0] if transforms else None
+
+
+def _alone(
+    estimates: xr.Dataset, rule: Rule | None, level: float, transform: Transform | None
+) -> xr.Dataset:
     """The intervals of one data set, with the reference distribution that `rule` has at B = 0."""
     same: RuleName
     if variance_of(estimates) is None or (rule and rule.population):
@@ -156,13 +171,13 @@ def _alone(estimates: xr.Dataset, rule: Rule | None, level: float) -> xr.Dataset
             estimates = estimates.drop_vars("df_complete", errors="ignore")
     count = find_rule(same).least_implicates
     copies = estimates.drop_vars(IMPLICATE_DIMS, errors="ignore").expand_dims({IMPLICATE: count})
-    pooled = pool(copies, rule=same, level=level)
+    pooled = pool(copies, rule=same, level=level, transform=transform)
     pooled.attrs = {**estimates.attrs, "m": 1, "n": 1}
     return pooled
 
 
 def _by(result: xr.Dataset) -> list[str]:
-    return np.atleast_1d(result.attrs.get("by", [])).tolist()
+    return as_list(result.attrs.get("by"))
 
 
 def _labels(result: xr.Dataset, dim: Hashable) -> pd.Index | None:
@@ -255,9 +270,7 @@ def _measures(original: xr.Dataset, synthetic: xr.Dataset) -> xr.Dataset:
         name: xr.Variable(sizes, each, {"long_name": long_name})
         for (name, long_name), each in zip(_LONG_NAMES.items(), values, strict=True)
     }
-    flags = array(original, "flag", 0).astype(FLAG_DTYPE) | array(synthetic, "flag", 0).astype(
-        FLAG_DTYPE
-    )
-    variables["flag"] = xr.Variable(sizes, flags, flag_attrs())
+    own, other = (array(side, "flag", 0).astype(FLAG_DTYPE) for side in (original, synthetic))
+    variables["flag"] = xr.Variable(sizes, own | other, flag_attrs())
     coords = {n: c.variable for side in (synthetic, original) for n, c in side.coords.items()}
     return xr.Dataset(variables, coords)

@@ -15,7 +15,7 @@ from mixarray.core.provenance import describe_call, passed_on
 from mixarray.core.rules import Rule, stated_rule
 from mixarray.core.seeds import Seed, resolve_seed
 from mixarray.evaluation import guessing, key_matching
-from mixarray.evaluation.binning import OTHER, Bins
+from mixarray.evaluation.binning import OTHER, Bins, unless_default
 from mixarray.evaluation.guessing import SYNTHETIC, TRUE
 from mixarray.evaluation.intruder import Intruder
 from mixarray.evaluation.key_matching import KeyedRecords
@@ -93,8 +93,8 @@ def risk(
         "risk",
         keys=keys,
         target=target,
-        linkage=None if linkage is True else linkage or 0,
-        bins=None if bins == 10 else bins,
+        linkage=None if linkage is True else linkage or 0,  # False would be left out.
+        bins=unless_default(bins),
         tolerance=tolerance,
     )
     rng = np.random.default_rng(resolve_seed(seed))
@@ -222,18 +222,11 @@ class _RiskAssessment:
 
 
 def _dataset(rows: Sequence[Mapping[str, float]], sizes: Mapping[Hashable, int]) -> xr.Dataset:
-    shape = tuple(sizes.values())
-    return xr.Dataset(
-        {
-            name: (
-                tuple(sizes),
-                np.reshape([row[name] for row in rows], shape),
-                {"long_name": text},
-            )
-            for name, text in MEASURES.items()
-            if name in rows[0]
-        }
-    )
+    measures = {}
+    for name in (name for name in MEASURES if name in rows[0]):
+        values = np.reshape([row[name] for row in rows], tuple(sizes.values()))
+        measures[name] = xr.Variable(sizes, values, {"long_name": MEASURES[name]})
+    return xr.Dataset(measures)
 
 
 def _over_batches(

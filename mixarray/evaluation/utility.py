@@ -1,39 +1,42 @@
 """`utility`: how closely a release reproduces the original."""
 
-import fnmatch
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from mixarray.core.arguments import as_list, as_names, check_choice, check_level
+from mixarray.core.arguments import as_names, check_choice, check_level
 from mixarray.core.dims import (
     ESTIMAND,
     IMPLICATE,
     NEST,
-    OBSERVATION_DIMS,
-    PRESENT,
-    REPLICATE,
     UNIT,
     YEAR,
     implicate_counts,
     implicate_dims,
 )
-from mixarray.core.errors import MixarrayError, listing, unknown, warn
-from mixarray.core.expressions import parse
+from mixarray.core.errors import listing, warn
 from mixarray.core.flags import summarize_flags
-from mixarray.core.names import find_name, warn_of_added_names
+from mixarray.core.names import warn_of_added_names
 from mixarray.core.provenance import describe_call, passed_on
-from mixarray.core.rules import RuleName, is_census, resolve_rule, stated_rule
+from mixarray.core.rules import RuleName, is_census
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.estimate import estimate
 from mixarray.estimation.regression.families import FamilyName, resolve_family
 from mixarray.estimation.regression.regress import regress
 from mixarray.evaluation import compared_tables
-from mixarray.evaluation.binning import Bins, ComparisonBins, binning_of, checked_bins
-from mixarray.evaluation.compared_tables import LEVEL, EstimateComparer
-from mixarray.evaluation.distances import VARIABLE, VARIABLE2, distances, over_implicates
+from mixarray.evaluation.binning import Bins, ComparisonBins, checked_bins, unless_default
+from mixarray.evaluation.compared_columns import (
+    binnings_of,
+    check_design_by_unit,
+    chosen_years,
+    shared_variables,
+    unit_columns,
+    with_groups,
+)
+from mixarray.evaluation.compared_tables import EstimateComparer
+from mixarray.evaluation.distances import VARIABLE, distances, over_implicates
 from mixarray.evaluation.overlap import changed
 from mixarray.evaluation.records import (
     Records,
@@ -46,17 +49,12 @@ from mixarray.evaluation.records import (
     spelled,
 )
 from mixarray.inference.pool.pool_step import PoolKeywords
-from mixarray.io.export.labels import label_text
 from mixarray.io.read.intake import Data
 
-_MOST_YEARS = 6
-_MOST_LEVELS_IN_ALL = 8_000
 _LARGEST = {
     "ks_distance": "largest KS distance",
     "total_variation": "largest total variation distance",
 }
-
-Pairs = dict[str, tuple[xr.Variable, xr.Variable]]
 
 
 def utility(
@@ -90,13 +88,13 @@ def utility(
         synthetic: Implicates, one data set, or a list of DataFrames. Its ids and its size may
             differ from the original's.
         variables: Variables or expressions; by default all that both sides have.
-        by: ComparisonBins variables, for the `conditional` distributions and means.
+        by: Grouping variables, for the `conditional` distributions and means.
         years: The years of a panel whose values become columns such as `employment[1990]`. The
             default is all of a short panel, or else two at the start, the middle and the end.
         bins: How many quantile groups a numeric variable with many values is cut into, or a
             dict from variables to such a number or to edges.
         estimands: Further estimands to compare, within the groups of `by`.
-        formula: A regression to compare, of the given `family`.
+        formula, family: A regression to compare, as for `regress`.
         design: The survey design of both sides. It enters the estimates, not the distances.
         rule: The release's combining rule, if its attributes do not name it.
         level: The coverage of the intervals.
@@ -121,7 +119,7 @@ def utility(
         variables=variables,
         by=by,
         years=years,
-        bins=None if bins == 10 else bins,
+        bins=unless_default(bins),
         estimands=estimands,
         formula=formula,
         family=formula and family,
@@ -138,33 +136,34 @@ def utility(
     synthetic = synthetic if rule is None else synthetic.assign_attrs(rule=rule)
     rule = synthetic.attrs.get("rule")
     pooling: PoolKeywords = {"df_floor": df_floor, "interval": interval}
-    compare = EstimateComparer(rule, level, design, pooling, _can_pool(synthetic))
+    compare = EstimateComparer(rule, level, design, pooling, compared_tables.can_pool(synthetic))
     if is_census(synthetic.attrs) and not implicate_dims(original):
         original = original.assign_attrs(rule=rule)
     sides = (original, synthetic)
-    _check_design(sides, design)
+    check_design_by_unit(sides, design)
     groups = [spelled(name, original) for name in as_names("by", by)]
     groups = [name for name in groups if name != YEAR or YEAR not in original.dims]
     compared_tables.check_group_names(groups)
     warn_of_added_names("by", groups, original.variables)
 
-    panel = _chosen_years(shared_years(*sides), years)
+    panel = chosen_years(shared_years(*sides), years)
     names = [spelled(name, original) for name in as_names("variables", variables)]
-    names = names or _shared_variables(*sides, design)
+    names = names or shared_variables(*sides, design)
     whole = {name: column_pair(*sides, name) for name in names}
     yearly = {name: pair for name, pair in whole.items() if any(YEAR in v.dims for v in pair)}
-    columns = _unit_columns(sides, whole, yearly, panel)
+    columns = unit_columns(sides, whole, yearly, panel)
     bins = checked_bins(bins, [*whole, *columns])
     own = Records.of(original, {name: pair[0] for name, pair in columns.items()}).loaded()
     other = Records.of(synthetic, {n: pair[1] for n, pair in columns.items()}).loaded_if_small()
-    binnings = _binnings(own, bins)
+    binnings = binnings_of(own, bins)
 
     nodes = _record_nodes(sides, own, other, binnings)
     units = [
         compared_tables.working_data(*each, binnings)
         for each in zip(sides, (own, other), strict=True)
     ]
-    nodes |= _estimate_nodes(compare, _with_groups(units, sides, groups), binnings, other, groups)
+    grouped = with_groups(units, sides, groups)
+    nodes |= compared_tables.estimate_nodes(compare, grouped, binnings, other, groups)
     if yearly:
         numeric = [name for name in yearly if binnings[in_year(name, panel[0])].numeric]
         nodes["by_year"] = compared_tables.by_year(compare, sides, yearly, numeric)
@@ -182,106 +181,6 @@ def utility(
     return xr.DataTree.from_dict({"/": _headline(nodes).assign_attrs(attrs), **nodes})
 
 
-def _can_pool(synthetic: xr.Dataset) -> bool:
-    """Whether the release gets intervals. Without them, every other measure still stands."""
-    rule = stated_rule(synthetic.attrs)
-    if rule is None and not implicate_dims(synthetic):
-        warn(
-            "The release is one data set with no rule, so its intervals treat it as real data. "
-            "To count the synthesis too, pass rule='simple' (--rule simple)."
-        )
-        return True
-    if rule is None:
-        warn("The release names no rule, so its estimates have no intervals. Pass rule= (--rule).")
-        return False
-    if implicate_counts(synthetic)[0] < rule.least_implicates:
-        warn(f"The rule {rule.name!r} needs 2 or more implicates, so the release has no intervals.")
-        return False
-    resolve_rule(synthetic)
-    return True
-
-
-def _check_design(sides: Sequence[xr.Dataset], design: Design | None) -> None:
-    for text in design._columns()[0] if isinstance(design, Design) else ():
-        is_glob = "*" in text and " " not in text
-        if is_glob or (text in sides[0] and REPLICATE in sides[0][text].dims):
-            continue
-        if any(YEAR in variable.dims for variable in column_pair(sides[0], sides[1], text)):
-            raise MixarrayError(
-                f"The design's {text!r} varies by year, and the records here are whole units. Use "
-                "one value for each unit, or compare tables by year with mx.interval_overlap."
-            )
-
-
-def _shared_variables(
-    original: xr.Dataset, synthetic: xr.Dataset, design: Design | None
-) -> list[str]:
-    named = (
-        [text for part in design._columns() for text in part] if isinstance(design, Design) else []
-    )
-    globs = [text for text in named if "*" in text and " " not in text]
-    used = {n for text in named if text not in globs for n in parse(text, original.variables).names}
-    names = [
-        name
-        for name, variable in original.data_vars.items()
-        if isinstance(name, str)
-        and find_name(name, synthetic.data_vars)
-        and name not in {PRESENT, *used}
-        if UNIT in variable.dims and REPLICATE not in variable.dims
-        if not any(fnmatch.fnmatch(name.lower(), glob.lower()) for glob in globs)
-    ]
-    if not names:
-        raise MixarrayError(
-            f"The original has {listing(original.data_vars)} and the release "
-            f"{listing(synthetic.data_vars)}, so no variable can be compared. Rename them alike."
-        )
-    return names
-
-
-def _chosen_years(shared: list[Hashable], years: Sequence[Hashable] | None) -> list[Hashable]:
-    if years is None:
-        middle = len(shared) // 2
-        short = len(shared) <= _MOST_YEARS
-        return shared if short else [shared[at] for at in (0, 1, middle - 1, middle, -2, -1)]
-    if not shared:
-        raise MixarrayError(f"years= is for panels, and the data have no {YEAR!r} dim.")
-    known = {label_text(year): year for year in shared}
-    wanted = [label_text(year) for year in as_list(years)]
-    for text in wanted or [""]:
-        if text not in known:
-            raise unknown("year", text, known, "both the original and the release")
-    return [known[text] for text in wanted]
-
-
-def _unit_columns(
-    sides: Sequence[xr.Dataset], whole: Pairs, yearly: Pairs, years: Sequence[Hashable]
-) -> Pairs:
-    columns: Pairs = {}
-    for name, pair in whole.items():
-        if name not in yearly:
-            columns[name] = pair
-        for year in years if name in yearly else ():
-            own, other = (
-                variable.isel({YEAR: side.indexes[YEAR].get_loc(year)}, missing_dims="ignore")
-                for variable, side in zip(pair, sides, strict=True)
-            )
-            columns[in_year(name, year)] = own, other
-    return columns
-
-
-def _binnings(original: Records, bins: Bins) -> dict[str, ComparisonBins]:
-    binnings = {
-        name: binning_of(name, values, original.columns[name].attrs, bins)
-        for name, values in original.at({}).items()
-    }
-    if (levels := sum(each.size for each in binnings.values())) > _MOST_LEVELS_IN_ALL:
-        raise MixarrayError(
-            f"The {len(binnings):,} variables have {levels:,} levels, and at most "
-            f"{_MOST_LEVELS_IN_ALL:,} can be compared at once. Choose fewer with variables=."
-        )
-    return binnings
-
-
 def _record_nodes(
     sides: Sequence[xr.Dataset],
     own: Records,
@@ -295,45 +194,6 @@ def _record_nodes(
     return distances(
         own, other, binnings, outer_sizes, outer_labels(outer_sizes, synthetic, original)
     )
-
-
-def _with_groups(
-    units: Sequence[xr.Dataset], sides: Sequence[xr.Dataset], groups: Sequence[str]
-) -> Sequence[xr.Dataset]:
-    for name in groups:
-        pair = column_pair(sides[0], sides[1], name)
-        if any({*variable.dims} >= {*OBSERVATION_DIMS} for variable in pair):
-            raise MixarrayError(
-                f"{name!r} varies by year, and `by` groups whole units here. Name its value in "
-                f"one year, as in '{in_year(name, sides[0].indexes[YEAR][0])}'."
-            )
-        units = [data.assign({name: each}) for data, each in zip(units, pair, strict=True)]
-    return units
-
-
-def _estimate_nodes(
-    compare: EstimateComparer,
-    units: Sequence[xr.Dataset],
-    binnings: Mapping[str, ComparisonBins],
-    synthetic: Records,
-    groups: Sequence[str],
-) -> dict[str, xr.Dataset]:
-    shares = compared_tables.share_rows(binnings)
-    nodes = {
-        "marginals": compared_tables.without_unused_levels(compare.table(units, shares, (), LEVEL))
-    }
-    if rows := compared_tables.summary_rows(binnings, ("mean", "sd", "median")):
-        nodes["summaries"] = compare.table(units, rows)
-    if rows := compared_tables.correlation_rows(binnings, synthetic):
-        table = compare.table(units, rows, (), VARIABLE2)
-        exists = table["original"].notnull() | table["synthetic"].notnull()
-        if (exists := exists.any(set(exists.dims) - {ESTIMAND})).any():
-            nodes["correlations"] = table.isel({ESTIMAND: exists.values})
-    rows = [*compared_tables.summary_rows(binnings, ("mean",)), *shares]
-    if groups and (rows := [row for row in rows if row.variable not in groups]):
-        table = compare.table(units, rows, groups, LEVEL)
-        nodes["conditional"] = compared_tables.without_unused_levels(table)
-    return nodes
 
 
 def _headline(nodes: Mapping[str, xr.Dataset]) -> xr.Dataset:

@@ -38,6 +38,20 @@ def test_overlap_is_symmetric_and_bounded(a, width_a, b, width_b):
     assert forth == pytest.approx(mx.interval_overlap(second, first).overlap.item())
 
 
+def test_a_transform_of_one_side_is_applied_to_the_other():
+    frames = [survey(seed=seed) for seed in range(4)]
+    original, synthetic = mx.read(frames[0]), release(frames[1:])
+    original, synthetic = (mx.estimate(each, "mean(age / 50)") for each in (original, synthetic))
+    plain = mx.interval_overlap(original, synthetic)
+    ratios = mx.pool(synthetic, transform="exp")
+    found = mx.interval_overlap(original, ratios)
+    for name in ("original", "original_lower", "synthetic", "synthetic_upper"):
+        np.testing.assert_allclose(found[name], np.exp(plain[name]))
+    np.testing.assert_allclose(mx.interval_overlap(ratios, synthetic).overlap, 1)
+    with pytest.raises(mx.MixarrayError, match="different scales"):
+        mx.interval_overlap(mx.pool(original, rule="complete"), ratios)
+
+
 def test_regression_against_statsmodels():
     smf = pytest.importorskip("statsmodels.formula.api")
     formula, frames = "income ~ age + region", [survey(seed=seed) for seed in range(4)]
