@@ -21,7 +21,7 @@ from mixarray.selection.chain_schedule import chain_stream
 from mixarray.selection.linear_data import LinearData, SelectionFamily
 from mixarray.selection.model_scores import ModelScorer
 from mixarray.selection.model_space import ModelSpace, all_subsets, listed_subsets
-from mixarray.selection.selection_cells import SelectionCells
+from mixarray.selection.selection_data import SelectionCells
 from mixarray.selection.synthesis_model import SynthesisModel
 from mixarray.selection.synthetic_copies import SyntheticCopies
 
@@ -64,6 +64,7 @@ def bayes_factors(
     implicate's BIC are averaged, which is an approximation (Kinney 2007, section 5.1).
 
     Args:
+        data: The implicates, or one complete data set.
         formula: The response and the candidate terms. A term enters and leaves whole, and the
             intercept is in every model unless the formula drops it.
         family: "gaussian", or "binomial" for logistic models, whose rows are held in memory.
@@ -79,6 +80,7 @@ def bayes_factors(
         force: Terms that are in every model.
         top: Keep only this many models in the result. The probabilities are those among all.
         by, where, rule: As in `tabulate`. Each subgroup has a selection of its own.
+        draws, seed: The number of fresh draws, and their seed. `approximation=2` makes none.
 
     Returns:
         `probability`, `log_bayes_factor` (against the best) and `bic` over `model`, best first,
@@ -106,38 +108,17 @@ def bayes_factors(
         _check_size(int(np.isfinite(log_odds).sum()), cells.count, most)
     subsets = all_subsets(log_odds) if models is None else listed_subsets(models, terms, log_odds)
     log_prior = subsets.weighted_sums(np.where(np.isfinite(log_odds), log_odds, 0))
-    probability, scores = np.full((2, cells.count, len(subsets)), np.nan)
-    errors: dict[str, np.ndarray] = {}
-    completions, draws = linear.release.completions, 0 if approximation == 2 else draws
-    work = sum(max(draws * bool(each.regressions), 1) for own in linear.copies for each in own)
-    with progress("Comparing models", work * len(subsets)) as advance, serial_blas():
-        scorer = ModelScorer(linear, subsets, integrated, advance)
-        for cell in np.flatnonzero(list(map(len, linear.copies))).tolist():
-            probability[cell], scores[cell], all_parts = -np.inf, 0, []
-            for number, copies in enumerate(linear.copies[cell]):
-                parts = _partial_sums(scorer, copies, draws, chain_stream(seed, cell, number))
-                own = np.logaddexp.reduce(parts)
-                scores[cell] += own / completions
-                own -= logsumexp(own + log_prior)
-                probability[cell] = np.logaddexp(probability[cell], own)
-                if integrated:
-                    all_parts.append(np.broadcast_to(parts, (_PARTS, len(subsets))))
-            if integrated:
-                found = _monte_carlo_errors(np.array(all_parts), log_prior, subsets, cells, cell)
-                for name, error in found.items():
-                    if name not in errors:
-                        errors[name] = np.full((cells.count, len(error)), np.nan)
-                    errors[name][cell] = error
-    if warning := cells.warning():
-        warn(warning)
-    if integrated and any(each.regressions for own in linear.copies for each in own):
+    draws = 0 if approximation == 2 else draws
+    evidence, scores, errors = _score_cells(linear, subsets, log_prior, integrated, draws, seed)
+    cells.warn_if_flagged()
+    if integrated and linear.has_synthesis:
         warn(
             "On synthetic data the Monte Carlo Bayes factor understates the evidence for an "
             "effect, however many draws it has, and the more so the stronger the effect. Before "
             "you drop a term, compare with the default, approximation=2."
         )
-    log_factor = probability - probability.max(axis=1, keepdims=True)
-    probability = np.exp(probability + log_prior) / completions
+    log_factor = evidence - evidence.max(axis=1, keepdims=True)
+    probability = np.exp(evidence + log_prior) / linear.release.completions
     order = np.lexsort((-np.nansum(log_factor, axis=0), -np.nansum(probability, axis=0)))[:top]
     variables = {
         "probability": cells.variable(probability[:, order], "model"),
@@ -185,6 +166,45 @@ def _check_size(free: int, cells: int, most: int) -> None:
             "too many to list. Search them with select_variables, force some terms in, or name "
             "the ones to compare with models=."
         )
+
+
+def _score_cells(
+    linear: LinearData,
+    subsets: ModelSpace,
+    log_prior: np.ndarray,
+    integrated: bool,
+    draws: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Two arrays over (cell, model), and the Monte Carlo errors by name.
+
+    The first is the log of the sum, over the imputations, of a model's posterior probability over
+    its prior one. The second is its mean log marginal likelihood.
+    """
+    cells = linear.cells
+    errors: dict[str, np.ndarray] = {}
+    evidence, scores = np.full((2, cells.count, len(subsets)), np.nan)
+    work = sum(max(draws, 1) if each.regressions else 1 for own in linear.copies for each in own)
+    with progress("Comparing models", work * len(subsets)) as advance, serial_blas():
+        scorer = ModelScorer(linear, subsets, integrated, advance)
+        for cell, imputations in enumerate(linear.copies):
+            if not imputations:
+                continue
+            evidence[cell], scores[cell], all_parts = -np.inf, 0, []
+            for number, copies in enumerate(imputations):
+                parts = _partial_sums(scorer, copies, draws, chain_stream(seed, cell, number))
+                own = np.logaddexp.reduce(parts)
+                scores[cell] += own / len(imputations)
+                evidence[cell] = np.logaddexp(evidence[cell], own - logsumexp(own + log_prior))
+                if integrated:
+                    all_parts.append(np.broadcast_to(parts, (_PARTS, len(subsets))))
+            if integrated:
+                found = _monte_carlo_errors(np.array(all_parts), log_prior, subsets, cells, cell)
+                for name, error in found.items():
+                    if name not in errors:
+                        errors[name] = np.full((cells.count, len(error)), np.nan)
+                    errors[name][cell] = error
+    return evidence, scores, errors
 
 
 def _partial_sums(

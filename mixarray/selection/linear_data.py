@@ -98,7 +98,7 @@ class LinearData:
                 )
             else:
                 self.copies.append(self._logistic_copies(cell, own, regressions, tables[cell]))
-        if not order and any(each.regressions for own in self.copies for each in own):
+        if not order and self.has_synthesis:
             # No column was synthesized, but the rows of a subgroup differ among the copies.
             order = names
         self.attrs = describe(stated, order) if order else {}
@@ -109,7 +109,13 @@ class LinearData:
     def given(self) -> str:
         """The words that a result's heading adds about the family and the synthesis model."""
         source = self.attrs.get("synthesis_source", "").replace("saturated", "assumed saturated")
-        return ", logistic" * self.logistic + (source and f", synthesis model {source}")
+        family = ", logistic" if self.logistic else ""
+        return f"{family}, synthesis model {source}" if source else family
+
+    @property
+    def has_synthesis(self) -> bool:
+        """Whether any cell has replaced values that can be drawn again."""
+        return any(each.regressions for own in self.copies for each in own)
 
     @property
     def places(self) -> np.ndarray:
@@ -119,7 +125,7 @@ class LinearData:
     @property
     def design(self) -> np.ndarray:
         """Where the columns of the full model are."""
-        return np.arange(not self.intercept, len(self.terms.columns) + 1)
+        return np.arange(0 if self.intercept else 1, len(self.terms.columns) + 1)
 
     @property
     def starts(self) -> np.ndarray:
@@ -163,10 +169,8 @@ class LinearData:
             flag = Flag.TOO_FEW if counts.max() else Flag.EMPTY
             reason = f"{counts.min():,.0f} complete rows are too few for {size - 1} coefficients."
         elif not np.isfinite(total).all():
-            flag, reason = (
-                Flag.NOT_FINITE,
-                "A term or the response is infinite. Leave those rows out.",
-            )
+            flag = Flag.NOT_FINITE
+            reason = "A term or the response is infinite. Leave those rows out."
         elif any(is_spanned(each, full) for each in total.mean(axis=1)):
             flag = Flag.COLLINEAR
             reason = "The response is constant or an exact combination of the terms. Take one out."

@@ -41,7 +41,7 @@ def is_separated(values: np.ndarray, columns: np.ndarray) -> bool:
 
 def slope_gram(x: np.ndarray, intercept: bool) -> np.ndarray:
     """The g prior's X'X, from columns along the first axis."""
-    centred = x - intercept * x.mean(axis=1, keepdims=True)
+    centred = x - x.mean(axis=1, keepdims=True) if intercept else x
     return centred @ centred.T
 
 
@@ -76,7 +76,7 @@ class LogisticCopies(SyntheticCopies):
         self.response = cross.shape[-1] - 1
         # M* is taken as a model of the response given the predictors, times one of the predictors.
         # Every candidate shares the second, so it cancels from a Bayes factor.
-        self.predictors = np.arange(not intercept, self.response)
+        self.predictors = np.arange(0 if intercept else 1, self.response)
         if self.regressions and self.regressions[-1].column == self.response:
             self.predictors = np.array(self.regressions[-1].predictors, np.int64)
         self.predictors = self._independent(self.predictors)

@@ -9,7 +9,7 @@ from mixarray.core.convergence import convergence
 from mixarray.core.errors import warn
 from mixarray.core.flags import Flag
 from mixarray.selection.chain_schedule import ChainSchedule
-from mixarray.selection.selection_cells import SelectionCells
+from mixarray.selection.selection_data import SelectionCells
 
 MOST_R_HAT = 1.05
 LEAST_EFFECTIVE_SIZE = 200

@@ -82,7 +82,8 @@ class LogisticChain:
         self.trace = np.zeros((iterations + 1, size + 1))
         self.trace[0, -1] = 1 / copies.count
         self.centre = np.zeros(size)
-        self.work = size**3 + copies.count * (50 + size + bool(data.attrs) * size**2)
+        refitting = size**2 if data.attrs else 0
+        self.work = size**3 + copies.count * (50 + size + refitting)
 
     def advance(self, iterations: slice) -> None:
         redraws, count = len(self.copies.rows) > 1, iterations.stop - iterations.start

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mixarray.core.arguments import check_choice
 from mixarray.core.categories import categories_of, is_text
-from mixarray.core.errors import MixarrayError, listing, warn
+from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.flags import Flag
 from mixarray.core.names import warn_of_added_names
 from mixarray.core.provenance import describe_call
@@ -29,8 +29,7 @@ from mixarray.selection.mixed_chain import MixedChain, MixedModel, ScaledData
 from mixarray.selection.mixed_checks import separating_column, warn_of_far_origins, why_unfit
 from mixarray.selection.model_columns import parsed, sides, terms_of
 from mixarray.selection.posterior_summaries import sampler_tree
-from mixarray.selection.selection_cells import SelectionCells
-from mixarray.selection.selection_data import SelectionData
+from mixarray.selection.selection_data import SelectionCells, SelectionData
 
 MixedFamily = Literal[
     "gaussian", "binomial", "probit", "ordinal_logit", "ordinal_probit", "continuation_ratio"
@@ -78,6 +77,7 @@ def select_mixed(
     the draws are pooled.
 
     Args:
+        data: Imputed implicates, or one complete data set.
         formula: The response and the candidate fixed terms. The intercept is always in.
         random: The candidate random terms, such as "1 + days". "0 + days" has no random intercept.
         group: The variable whose levels share random effects.
@@ -90,7 +90,8 @@ def select_mixed(
         random_force: Random terms that are in every model.
         expansion: False turns parameter expansion off. D is then fixed, and α√d is half-normal.
         importance_weights: Correct the t distribution that stands in for the logistic.
-        draws: The iterations that each of the `chains` keeps, after `burn_in` more.
+        by, where, rule: As in `tabulate`. Each subgroup has a selection of its own.
+        chains, draws, burn_in, level, seed: As for `select_variables`.
 
     Returns:
         A DataTree. `posterior` has the draws over (chain, draw). `summary` has `probability` over
@@ -142,18 +143,19 @@ def select_mixed(
     if family != "gaussian":
         outcomes = _number_outcomes(rows, levels, sides(formula)[0], family, fixed)
     log_odds = fixed.prior_log_odds(prior_inclusion, force)
-    log_odds[: fixed.intercept] = np.inf
+    if fixed.intercept:
+        log_odds[0] = np.inf
     random_log_odds = varying.prior_log_odds(random_prior_inclusion, random_force, "random_")
     model = MixedModel(
         fixed,
         varying,
         log_odds,
         random_log_odds,
-        len(outcomes),
-        family in _LOGISTIC,
-        bool(expansion),
-        bool(importance_weights),
-        family == "continuation_ratio",
+        categories=len(outcomes),
+        logistic=family in _LOGISTIC,
+        expand=bool(expansion),
+        weigh=bool(importance_weights),
+        sequential=family == "continuation_ratio",
     )
     warn_of_far_origins(varying, (each[:, matrix.models[1].positions] for each in rows[:, 0]))
     running = [
@@ -161,8 +163,7 @@ def select_mixed(
         for cell, own in enumerate(rows)
     ]
     run_chains([chain for own in running for chain in own], schedule.iterations)
-    if warning := release.cells.warning():
-        warn(warning)
+    release.cells.warn_if_flagged()
     call = describe_call(
         "select_mixed",
         formula,
@@ -242,12 +243,8 @@ def _number_outcomes(
         )
     if len(seen) > 2 and not fixed.intercept:
         raise MixarrayError("An ordinal model needs its intercept, which is the first threshold.")
-    if (
-        len(seen) > 2
-        and levels
-        and is_text(levels.values.dtype)
-        and not categories_of(levels.attrs)
-    ):
+    unordered = levels and is_text(levels.values.dtype) and not categories_of(levels.attrs)
+    if len(seen) > 2 and unordered:
         numbers = pd.to_numeric(pd.Series(outcomes), errors="coerce")
         if numbers.hasnans or not numbers.is_monotonic_increasing:
             raise MixarrayError(

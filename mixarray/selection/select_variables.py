@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mixarray.core.errors import warn
 from mixarray.core.provenance import describe_call
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed
@@ -47,12 +46,13 @@ def select_variables(
     A logistic model has the same prior with σ = 1. Its rows are held in memory, and are redrawn
     every ten iterations.
 
-    `formula`, `family`, `synthesis_model`, `prior_inclusion`, `force`, `by`, `where` and `rule` are
-    as for `bayes_factors`.
-
     Args:
-        draws: The iterations that each of the `chains` keeps, after `burn_in` more.
+        data, formula, family, synthesis_model: As for `bayes_factors`.
+        prior_inclusion, force, by, where, rule: As for `bayes_factors`.
+        chains: The number of chains for each data set. They run on threads.
+        draws, burn_in: Each chain keeps `draws` iterations, after `burn_in` that it discards.
         level: The probability of the intervals.
+        seed: Repeats a run, on any number of threads. The result's `attrs["seed"]` records it.
 
     Returns:
         A DataTree. `posterior` has the draws over (chain, draw). `summary` has `probability` over
@@ -71,8 +71,7 @@ def select_variables(
     log_odds = terms.prior_log_odds(prior_inclusion, force)
     running = [_chains_of(linear, cell, log_odds, schedule) for cell in range(linear.cells.count)]
     run_chains([chain for own in running for chain in own], schedule.iterations)
-    if warning := linear.cells.warning():
-        warn(warning)
+    linear.cells.warn_if_flagged()
     call = describe_call(
         "select_variables",
         formula,

@@ -18,7 +18,6 @@ from mixarray.kernels.selection.latent import (
 )
 from mixarray.kernels.selection.random_effects import (
     CovarianceFactors,
-    draw_inclusion,
     draw_loadings,
     draw_redundant_scales,
     draw_spread,
@@ -27,6 +26,7 @@ from mixarray.kernels.selection.random_effects import (
     inner,
     whiten,
 )
+from mixarray.kernels.selection.random_term_moves import draw_inclusion
 from mixarray.kernels.selection.term_moves import draw_terms
 from mixarray.kernels.unsafe import load, multiply, multiply_add, pack, splat, store
 
