@@ -212,9 +212,7 @@ def derive(
             "functions must be an expression, a list of them, or a dict of expressions or Python "
             "functions by name, such as {'ratio': lambda q: q['a'] / q['b']}."
         )
-    callables = [
-        f if callable(f) else LabelExpression(_text(f), labels) for f in functions.values()
-    ]
+    callables = [_as_function(each, labels) for each in functions.values()]
     needs = []
     for name, function in zip(functions, callables, strict=True):
         with np.errstate(all="ignore"):
@@ -233,12 +231,14 @@ def derive(
     return delta_method(data, smooth, call)
 
 
-def _text(function: object) -> str:
+def _as_function(function: object, labels: DimLabels) -> Callable[[EstimatesByLabel], DualNumber]:
+    if callable(function):
+        return function
     if not isinstance(function, str):
         raise MixarrayError(
             f"{function!r} is neither an expression nor a function. Weights go to mx.contrast."
         )
-    return function
+    return LabelExpression(function, labels)
 
 
 def _along(

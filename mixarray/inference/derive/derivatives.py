@@ -120,7 +120,7 @@ class LabelExpression:
         if labels.find(text) is not None:
             self._spelled["_0"], text = text, "_0"
         elif written:
-            # DimLabels such as mean(x) need no backticks. A name that has them is skipped whole.
+            # Labels such as mean(x) need no backticks. A name that has them is skipped whole.
             pattern = "|".join(f"({_however_spaced(label)})" for label in written)
             pattern = rf"`[^`]*`|(?<![\w.])(?:{pattern})(?![\w\[:])"
             text = re.sub(pattern, partial(self._hold, written), text)

@@ -42,7 +42,8 @@ def contrast_pooled(
         given.pop("fmi", None)
     inputs: dict[str, Input] = {k: (picked(v, {dim: sums.used}), (dim,)) for k, v in given.items()}
     inputs["extra"] = (_extra(extra_variance, pooled, sums), (dim,))
-    made = {*_ALWAYS, *given, *(["riv"] if "fmi" in given else []), *({"cv"} & {*pooled.data_vars})}
+    optional = {"riv": "fmi" in given, "cv": "cv" in pooled.data_vars}
+    made = {*_ALWAYS, *given, *filter(optional.get, optional)}
     names = [name for name in (*LONG_NAMES, "flag") if name in made]
     step = _PooledSumsStep(sums, float(attrs.get("level", 0.95)))
     variables = over_cells(step, inputs, {name: {dim: len(sums.names)} for name in names})
@@ -89,8 +90,10 @@ def _extra(extra: ExtraVariance, pooled: xr.Dataset, sums: WeightedSums) -> xr.V
         variable = xr.Variable(sums.dim, [given.get(at, 0.0) for at in range(len(sums.names))])
     elif isinstance(extra, xr.DataArray):
         variable = aligned(extra, shape, "extra_variance")
+    elif extra is None or np.isscalar(extra):
+        variable = xr.Variable((), extra or 0.0)
     else:
-        variable = xr.Variable((), 0.0 if extra is None else extra if np.isscalar(extra) else -1)
+        variable = xr.Variable((), np.nan)
     if variable.dtype.kind not in "iuf" or not ((variable >= 0) & (variable < np.inf)).all():
         raise MixarrayError(
             "extra_variance must be a number from 0 up, such as the square of a link error, or a "

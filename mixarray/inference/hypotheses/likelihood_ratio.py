@@ -73,6 +73,7 @@ def lr_test(
     model's dispersion, averaged over the implicates.
 
     Args:
+        data: The implicates.
         full, null: Formulas with the same response. The order of terms does not matter.
         family, link, offset, by, where, cells, margins: As for `regress`.
         rule: The combining rule, if `data.attrs` does not name it.

@@ -57,7 +57,7 @@ def independence_test(
         row, column: Variables or expressions, such as "age >= 65".
         by, where, design: As for `estimate`.
         rule: The combining rule, if `data.attrs` does not name it. A census has no such test.
-        size_ratio: s, the synthetic size over the original size, for `simple`.
+        size_ratio: s, the synthetic size over the original size, for `simple` and `frameless`.
 
     Returns:
         A Dataset over the subgroups, with `statistic`, `df1`, `df2`, `p_value`, `riv`, `n` and
@@ -93,7 +93,14 @@ def independence_test(
     inputs["covariance"] = (shares.variables["covariance"], (*stages, ESTIMAND, ESTIMAND2))
     step = _RaoScottStep(found, implicate_counts(shares), ratio, shape)
     call = describe_call(
-        "independence_test", row, column, by=by, where=where, design=design, rule=found.name
+        "independence_test",
+        row,
+        column,
+        by=by,
+        where=where,
+        design=design,
+        rule=found.name,
+        size_ratio=size_ratio,
     )
     variables = with_counts(over_cells(step, inputs, OUTPUTS), shares)
     result = result_dataset(shares, variables, LONG_NAMES, found, call, method="rao_scott")

@@ -34,7 +34,7 @@ def is_pooled(results: object) -> bool:
 
 def as_estimates(estimates: EstimatesLike) -> xr.Dataset:
     """A checked Dataset of estimates, from one, a DataFrame with a row for each, or fits."""
-    if isinstance(estimates, list):
+    if isinstance(estimates, list | tuple):
         from mixarray.estimation.regression.own_estimators.apply import from_fits
 
         estimates = from_fits(estimates)

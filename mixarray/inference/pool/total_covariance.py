@@ -18,7 +18,8 @@ from mixarray.inference.pool.pool_step import PoolStep
 def total_covariance(
     estimates: xr.Dataset, step: PoolStep, inputs: dict[str, Input]
 ) -> xr.Variable:
-    if ESTIMAND not in estimates.sizes:
+    """T over the cells, `estimand` and `estimand2`, for the step and inputs that pooled them."""
+    if not estimates.sizes.get(ESTIMAND):
         raise MixarrayError(f"covariance=True needs an {ESTIMAND!r} dim for the matrix to lie on.")
     sampling = inputs["variance"][0]
     if not step.rule.population and estimates.sizes[ESTIMAND] > 1:

@@ -128,3 +128,12 @@ def test_plans_at_the_edges():
         mx.implicates_needed(pilot, std_error_cv=5, rule="missing")
     with pytest.raises(mx.MixarrayError, match="no option 'levl'"):
         mx.monte_carlo_error(pilot, rule="missing", levl=0.9)
+
+
+@pytest.mark.parametrize("df_complete", [20, 400])
+@pytest.mark.parametrize("rule", ["missing", "partial"])
+def test_the_joint_rates_of_one_estimand_are_its_own(rule, df_complete):
+    values = {"estimate": (("implicate", "estimand"), [[9.0], [10.0], [12.0]]), "variance": 3.0}
+    estimates = xr.Dataset(values, attrs={"rule": rule}).assign(df_complete=df_complete)
+    joint, own = mx.information(estimates, joint=True), mx.information(estimates)
+    xr.testing.assert_allclose(joint, own.squeeze("estimand"), rtol=1e-12)
