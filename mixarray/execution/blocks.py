@@ -66,7 +66,7 @@ class Block:
         self.size = math.prod(self.observations)
         self.versions = arrays[_VERSIONS].ravel()
 
-    def part(self, index: tuple[slice, ...]) -> "Block":
+    def part(self, index: tuple[slice | np.ndarray, ...]) -> "Block":
         cuts = {
             shape: tuple(s if n != 1 else slice(None) for s, n in zip(index, shape, strict=False))
             for shape in {array.shape for array in self.arrays.values()}

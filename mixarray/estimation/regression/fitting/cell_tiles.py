@@ -177,6 +177,17 @@ class ModelTiles(NamedTuple):
     offset: np.ndarray | None
     weights: np.ndarray
 
+    def renumbered(self, numbers: np.ndarray) -> "ModelTiles":
+        """With these numbers for the cells, and without the tiles of those that get −1."""
+        tiles = self.tiles._replace(cells=numbers[self.tiles.cells])
+        if (kept := tiles.cells >= 0).all():
+            return self._replace(tiles=tiles)
+        tiles = Tiles(tiles.version, tiles.cells[kept], tiles.rows[kept], tiles.filled[kept], None)
+        offset = None if self.offset is None else self.offset[kept]
+        return ModelTiles(
+            self.version, tiles, self.x[kept], self.y[kept], offset, self.weights[kept]
+        )
+
 
 @dataclass(frozen=True)
 class TileReader:
@@ -269,11 +280,14 @@ class TilePasses:
             kept[each.version].append(each)
         return kept
 
-    def total(self, function: TileFunction, *shape: int) -> np.ndarray:
-        """Over (version, cell, *shape)."""
-        names, shape = self.reader.matrix.names, (self.sample.cells.count, *shape)
+    def total(self, function: TileFunction, cells: np.ndarray, *shape: int) -> np.ndarray:
+        """Over (version, cell, *shape), for these `cells`, which the tiles then number from 0."""
+        names, shape = self.reader.matrix.names, (len(cells), *shape)
+        numbers = np.full(self.sample.cells.count, -1)
+        numbers[cells] = range(len(cells))
+        add_batch = partial(_add_batch, function, numbers)
         if (kept := self._kept) is None:
-            add = partial(_add_block, self.reader, function)
+            add = partial(_add_block, self.reader, add_batch)
             return CellSums(add, shape).over(self.sample, names)
         # Where versions are few, each is shared among tasks that have totals of their own.
         shares = -(-_TASKS // len(kept)) if 8 * math.prod(shape) < _MOST_BYTES_APART else 1
@@ -282,7 +296,7 @@ class TilePasses:
         def add_share(task: tuple[int, ...]) -> None:
             with np.errstate(all="ignore"):
                 for each in kept[task[1]][task[0] :: shares]:
-                    _add_batch(function, each, totals[task])
+                    add_batch(each, totals[task])
 
         with serial_blas():
             thread_map(add_share, np.ndindex(shares, len(kept)))
@@ -291,13 +305,19 @@ class TilePasses:
 
 
 def _add_block(
-    reader: TileReader, function: TileFunction, block: Block, totals: np.ndarray
+    reader: TileReader,
+    add_batch: Callable[[ModelTiles, np.ndarray], None],
+    block: Block,
+    totals: np.ndarray,
 ) -> None:
     for part in reader.parts(block):
         for each in reader.read(part):
-            _add_batch(function, each, totals[each.tiles.version])
+            add_batch(each, totals[each.tiles.version])
 
 
-def _add_batch(function: TileFunction, batch: ModelTiles, totals: np.ndarray) -> None:
-    if (found := function(batch)) is not None:
+def _add_batch(
+    function: TileFunction, numbers: np.ndarray, batch: ModelTiles, totals: np.ndarray
+) -> None:
+    batch = batch.renumbered(numbers)
+    if len(batch.x) and (found := function(batch)) is not None:
         add_by_cell(totals, batch.tiles.cells, found)

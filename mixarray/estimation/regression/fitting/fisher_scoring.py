@@ -49,8 +49,9 @@ _TILE_VALUES = 2**15
 
 
 class Guess(NamedTuple):
-    """Where a step starts, over (version, cell, set of weights, ...)."""
+    """Where a step starts in some `cells`. The other arrays are over (version, cell, set, ...)."""
 
+    cells: np.ndarray
     active: np.ndarray
     coefficients: np.ndarray
     centres: np.ndarray | None
@@ -66,7 +67,7 @@ class ScoringPass(CrossProducts):
     def __init__(
         self, plan: SamplePlan, matrix: ModelMatrix, model: ModelTerms, family: Family, guess: Guess
     ) -> None:
-        super().__init__(plan, matrix)
+        super().__init__(plan, matrix, guess.cells)
         self.model, self.family, self.guess = model, family, guess
 
     @property
@@ -116,7 +117,7 @@ class ReplicatePass(ReplicateProducts):
     def __init__(
         self, plan: SamplePlan, matrix: ModelMatrix, model: ModelTerms, family: Family, guess: Guess
     ) -> None:
-        super().__init__(plan, matrix)
+        super().__init__(plan, matrix, guess.cells)
         self.model, self.family, self.guess = model, family, guess
         # The response is set to 1, so its pairs take the scores, and its square the likelihood.
         responses = (self.pairs == self.layout.dense - 1).sum(1)
@@ -129,7 +130,7 @@ class ReplicatePass(ReplicateProducts):
     def add(self, sums: ProductSums, observations: Observations, codes: np.ndarray) -> None:
         block, layout, response = observations.block, self.layout, self.layout.dense - 1
         active, start, centres = (
-            np.asarray(a)[np.ix_(block.versions, sums.cells)] for a in self.guess
+            np.asarray(a)[np.ix_(block.versions, sums.cells)] for a in self.guess[1:]
         )
         if not active.any():
             return
@@ -205,29 +206,33 @@ class Scoring:
         versions = math.prod(self.sample.versions(self.matrix.names).values())
         return np.zeros((versions, self.sample.cells.count, 1, *shape))
 
+    def _everywhere(self, coefficients: np.ndarray, centres: np.ndarray | None) -> Arrays:
+        cells = np.arange(self.sample.cells.count)
+        return self._pass(Guess(cells, self._zeros() == 0, coefficients, centres))
+
     def _pass(self, guess: Guess) -> Arrays:
         reduction = ScoringPass(self.sample.plan, self.matrix, self.model, self.family, guess)
         return reduction.computed(self.sample)
 
     def likelihood(self, coefficients: np.ndarray) -> np.ndarray:
         """The log-likelihood, less a constant that depends only on the responses."""
-        guess = Guess(self._zeros() == 0, coefficients[:, :, None], self._zeros(self.matrix.width))
-        return self._pass(guess)["likelihood"][..., 0]
+        found = self._everywhere(coefficients[:, :, None], self._zeros(self.matrix.width))
+        return found["likelihood"][..., 0]
 
     def fit(self) -> Maximum:
         start = self._zeros(len(self.model.labels))
         centres = None if self.model.labels else self._zeros(self.matrix.width)
-        first = self._pass(Guess(self._zeros() == 0, start, centres))
+        first = self._everywhere(start, centres)
         root, n = first["root"], np.maximum(first["n"], 1)
         scale = StepScale(
             root[..., self.model.positions], first["weight"] / n, root[..., 0, 0] ** 2 / n
         )
         ascent = Ascent(start, first | {"root": root[:, :, None]}, scale)
 
-        def step(active: np.ndarray, trial: np.ndarray) -> Arrays:
-            latest = ascent.latest["root"]
-            found = self._pass(Guess(active, trial, centres_of(latest)))
-            scale.information[...] = latest[:, :, 0, 0, 0] ** 2 / n
+        def step(cells: np.ndarray, active: np.ndarray, trial: np.ndarray) -> Arrays:
+            latest = ascent.latest["root"][:, cells]
+            found = self._pass(Guess(cells, active, trial, centres_of(latest)))
+            scale.information[:, cells] = latest[:, :, 0, 0, 0] ** 2 / n[:, cells]
             return found | {"root": found["root"][:, :, None]}
 
         return ascent.maximum(ascent.run(step), self.model, first["n"], first["change"])
@@ -240,8 +245,8 @@ class Scoring:
         is_far = abs(full.root[..., 0, :]) >= FAR_FROM_ZERO * spreads
         centres = np.where(is_far, centres_of(full.root), 0)[:, :, None]
 
-        def step(active: np.ndarray, trial: np.ndarray) -> Arrays:
-            guess = Guess(active, trial, centres)
+        def step(cells: np.ndarray, active: np.ndarray, trial: np.ndarray) -> Arrays:
+            guess = Guess(cells, active, trial, centres[:, cells])
             reduction = ReplicatePass(sample.plan, self.matrix, self.model, self.family, guess)
             return reduction.computed(sample)
 

@@ -53,6 +53,10 @@ class LevelScoring:
     levels: LevelLikelihood
     of_replicates: bool = False
 
+    @property
+    def _cells(self) -> np.ndarray:
+        return np.arange(self.sample.cells.count)
+
     @cached_property
     def _passes(self) -> TilePasses:
         reader = _reader(self.sample.plan, self.matrix, self.levels)
@@ -62,15 +66,13 @@ class LevelScoring:
     def _margins(self) -> _Margins:
         count, columns = len(self.levels.levels), self.levels.columns.positions
         shape = (self._passes.reader.sets, 1 + count + 2 * len(columns))
-        totals = self._passes.total(partial(_margin_sums, self.levels), *shape)
+        totals = self._passes.total(partial(_margin_sums, self.levels), self._cells, *shape)
         n, weights, sums, squares = np.split(totals, np.cumsum([1, count, len(columns)]), -1)
         with np.errstate(all="ignore"):
             means, squares = (a.sum(2) / weights.sum((2, 3))[..., None] for a in (sums, squares))
-            far = (
-                (means**2 > FAR_FROM_ZERO**2 * (squares - means**2))
-                & (columns != 0)
-                & (columns[0] == 0)
-            )
+            far = means**2 > FAR_FROM_ZERO**2 * (squares - means**2)
+        # Only an intercept can take up the centres.
+        far &= (columns != 0) & (columns[0] == 0)
         return _Margins(n[..., 0, 0].astype(np.int64), weights, np.where(far, means, 0))
 
     @cached_property
@@ -85,15 +87,16 @@ class LevelScoring:
         return shift
 
     @np.errstate(all="ignore")
-    def _pass(self, active: np.ndarray, coefficients: np.ndarray) -> Arrays:
+    def _pass(self, cells: np.ndarray, active: np.ndarray, coefficients: np.ndarray) -> Arrays:
         """The `step_outputs`, and the `root` of the information with the score as a last column."""
-        levels, (n, weights, centres) = self.levels, self._margins
+        levels, (n, weights, centres) = self.levels, (each[:, cells] for each in self._margins)
+        shift = (self._shift[:, cells] if self._shift.shape[1] > 1 else self._shift)[:, :, None]
         coefficients = np.broadcast_to(coefficients, (*active.shape, coefficients.shape[-1]))
-        centred = levels.by_predictor(times(self._shift[:, :, None], coefficients))
+        centred = levels.by_predictor(times(shift, coefficients))
         sums = partial(_step_sums, levels, active, centred, weights != 0, centres)
         width, count = len(levels.columns.labels), len(levels.model.labels)
         sizes = [1, levels.places.size, len(levels.pairs) * width * (width + 1) // 2]
-        totals = self._passes.total(sums, weights.shape[2], sum(sizes))
+        totals = self._passes.total(sums, cells, weights.shape[2], sum(sizes))
         likelihood, score, triangles = np.split(totals, np.cumsum(sizes[:2]), -1)
         lead, signs, (down, across) = totals.shape[:3], levels.signs[:-1], np.triu_indices(width)
         squares = np.empty((*lead, len(levels.pairs), width, width))
@@ -109,11 +112,10 @@ class LevelScoring:
             cuts = levels.predictors
             likelihood += (weights * more.likelihood).sum(-1, keepdims=True)
             products[..., :cuts, -1] += np.einsum("...k,...ka->...a", weights, more.score)
-            information[..., :cuts, :cuts] += np.einsum(
-                "...k,...kab->...ab", weights, more.information
-            )
+            between_cuts = np.einsum("...k,...kab->...ab", weights, more.information)
+            information[..., :cuts, :cuts] += between_cuts
         roots = roots_of(products, indefinite=self.of_replicates)
-        roots[..., :-1] = roots[..., :-1] @ self._shift[:, :, None]
+        roots[..., :-1] = roots[..., :-1] @ shift
         found = steps(roots, levels.model, n, likelihood[..., 0])
         if isinstance(levels, MultinomialLogit):
             # Without the reference level, every coefficient would compare with another.
@@ -124,7 +126,7 @@ class LevelScoring:
 
     def likelihood(self, coefficients: np.ndarray) -> np.ndarray:
         everywhere = np.ones((*coefficients.shape[:2], 1), bool)
-        return self._pass(everywhere, coefficients[:, :, None])["likelihood"][..., 0]
+        return self._pass(self._cells, everywhere, coefficients[:, :, None])["likelihood"][..., 0]
 
     def fit(self) -> Maximum:
         levels, (n, weights, _) = self.levels, self._margins
@@ -132,7 +134,7 @@ class LevelScoring:
         if levels.columns.positions[0] == 0:
             with np.errstate(all="ignore"):
                 start[..., levels.places[:, 0]] = levels.intercepts(weights)
-        first = self._pass(n[..., None] > 0, start)
+        first = self._pass(self._cells, n[..., None] > 0, start)
         weight = weights.sum((2, 3)) / np.maximum(n, 1)
         scale = StepScale(first["root"][:, :, 0, :, :-1], weight, weight)
         ascent = Ascent(start, first, scale, order=1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mixarray.estimation.regression.fitting.matrix_rows import MatrixLayout, MatrixRows
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
+from mixarray.estimation.sample.cells import chunks_of_cells
 from mixarray.estimation.sample.sample import Observations, Sample, SamplePlan
 from mixarray.estimation.sample.value_codes import number_keys
 from mixarray.execution.blocks import BLOCK_VALUES, Block, parts_of
@@ -36,9 +37,17 @@ class CrossProducts:
     block_values = BLOCK_VALUES
     weight_sets = 1
 
-    def __init__(self, plan: SamplePlan, matrix: ModelMatrix) -> None:
+    def __init__(
+        self, plan: SamplePlan, matrix: ModelMatrix, cells: np.ndarray | None = None
+    ) -> None:
+        """With `cells`, which ascend, the results are only over those."""
         self.plan, self.matrix, self.layout = plan, matrix, MatrixLayout(matrix)
         self._shape = (matrix.width + 1, matrix.width + -matrix.width % kernels.LANES)
+        self._count = plan.cells.count if cells is None else len(cells)
+        self._numbers = None
+        if self._count < plan.cells.count:
+            self._numbers = np.full(plan.cells.count + 1, -1, np.int32)
+            self._numbers[cells] = range(self._count)
 
     @property
     def cell_bytes(self) -> int:
@@ -46,23 +55,39 @@ class CrossProducts:
 
     @property
     def state_bytes(self) -> int:
-        return self.cell_bytes * self.plan.cells.count
+        return self.cell_bytes * self._count
 
     @property
     def outputs(self) -> Outputs:
         return {"root": ((self.matrix.width,) * 2, float), "n": ((), np.int64)}
 
+    def observed(self, block: Block) -> tuple[Observations, np.ndarray]:
+        """The observations and their cells' numbers. If most are in other cells, those are cut."""
+        observations = Observations(self.plan, block)
+        if self._numbers is None:
+            return observations, observations.codes
+        rank, codes = len(block.version_shape), self._numbers[observations.codes]
+        used = np.flatnonzero((codes.swapaxes(0, rank) >= 0).any(tuple(range(1, codes.ndim))))
+        if len(used) >= codes.shape[rank] // 2:
+            return observations, codes
+        rows = used if len(used) else slice(1)
+        observations = Observations(self.plan, block.part((*[slice(None)] * rank, rows)))
+        return observations, self._numbers[observations.codes]
+
     def step(self, block: Block) -> ProductSums:
-        count = self.plan.cells.count
-        if count > block.size + 64:
-            observations = Observations(self.plan, block)
-            codes, cells = number_keys(observations.codes)
-            self.add(sums := self.empty(len(block.versions), cells), observations, codes)
-            return sums
-        sums = self.empty(len(block.versions), np.arange(count))
+        if self._count > block.size + 64:
+            return self.in_occurring_cells(block)
+        sums = self.empty(len(block.versions), np.arange(self._count))
         for part in parts_of(block, self.most_rows(len(block.versions))):
-            observations = Observations(self.plan, part)
-            self.add(sums, observations, observations.codes)
+            self.add(sums, *self.observed(part))
+        return sums
+
+    def in_occurring_cells(self, block: Block) -> ProductSums:
+        observations, codes = self.observed(block)
+        codes, cells = number_keys(codes)
+        sums = self.empty(len(block.versions), cells)
+        if len(cells):
+            self.add(sums, observations, codes)
         return sums
 
     def most_rows(self, versions: int) -> int:
@@ -137,7 +162,9 @@ class CrossProducts:
     def over(self, sample: Sample) -> dict[str, Array]:
         """The outputs over (version dims, cell, ...), as Dask arrays if the data are."""
         blocks = sample.blocks(self.matrix.names)
-        parts = sample.cells.parts(self.cell_bytes * blocks.version_count)
+        size = self.cell_bytes * blocks.version_count
+        is_whole = self._numbers is None
+        parts = sample.cells.parts(size) if is_whole else chunks_of_cells(self._count, size)
         return blocks.reduce(self, parts, "Fitting")
 
     def computed(self, sample: Sample) -> Arrays:
@@ -147,5 +174,5 @@ class CrossProducts:
             (arrays,) = dask.compute(arrays)
         for name, (shape, _) in self.outputs.items():
             versions = math.prod(arrays[name].shape[: -len(shape) - 1])
-            found[name] = arrays[name].reshape(versions, sample.cells.count, *shape)
+            found[name] = arrays[name].reshape(versions, self._count, *shape)
         return found

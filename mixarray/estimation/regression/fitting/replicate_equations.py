@@ -15,7 +15,6 @@ from mixarray.estimation.regression.fitting.normal_equations import (
 )
 from mixarray.estimation.regression.formula.model_matrix import ModelMatrix
 from mixarray.estimation.sample.sample import Observations, SamplePlan
-from mixarray.estimation.sample.value_codes import number_keys
 from mixarray.execution.blocks import Block, parts_of
 from mixarray.execution.threads import spans, thread_map
 from mixarray.kernels.estimation import replicate_products as kernels
@@ -44,8 +43,10 @@ class SortedRows(NamedTuple):
 class ReplicateProducts(CrossProducts):
     """The roots of `CrossProducts` under each of the plan's replicate weights."""
 
-    def __init__(self, plan: SamplePlan, matrix: ModelMatrix) -> None:
-        super().__init__(plan, matrix)
+    def __init__(
+        self, plan: SamplePlan, matrix: ModelMatrix, cells: np.ndarray | None = None
+    ) -> None:
+        super().__init__(plan, matrix, cells)
         assert plan.replicates is not None
         self.replicates, self.weight_sets = plan.replicates, len(plan.replicates)
         columns = self.layout.dense + len(self.layout.groups)
@@ -60,21 +61,13 @@ class ReplicateProducts(CrossProducts):
         return found[0] if len(found) == 1 else self.merge(found)
 
     def _add_up(self, parts: list[Block]) -> ProductSums:
-        total = self._sums(parts[0])
-        for sums in map(self._sums, parts[1:]):
+        total = self.in_occurring_cells(parts[0])
+        for sums in map(self.in_occurring_cells, parts[1:]):
             if np.isin(sums.cells, total.cells).all():
                 self.add_sums(total, sums)
             else:
                 total = self.merge([total, sums])
         return total
-
-    def _sums(self, block: Block) -> ProductSums:
-        observations = Observations(self.plan, block)
-        codes, cells = number_keys(observations.codes)
-        sums = self.empty(len(block.versions), cells)
-        if len(cells):
-            self.add(sums, observations, codes)
-        return sums
 
     def add(self, sums: ProductSums, observations: Observations, codes: np.ndarray) -> None:
         """Versions with the same rows and weights share the products of the columns they share."""

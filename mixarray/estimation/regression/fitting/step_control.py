@@ -20,8 +20,9 @@ _CONVERGED = 1e-14
 _LEVEL, _MOVING = 1e-10, 1e-6
 # A variance that has grown so much since the first step belongs to a separated term.
 _EXPLODED = 1e4
-# A pass over the data. From which fits are active and their coefficients, the `step_outputs`.
-StepFunction = Callable[[np.ndarray, np.ndarray], Arrays]
+# A pass over the data. From some cells, and which of their fits are active with which
+# coefficients, it gives those cells' `step_outputs`.
+StepFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Arrays]
 # A mean of so many standard deviations costs two digits if it is not taken out of its column.
 FAR_FROM_ZERO = 10
 
@@ -95,8 +96,9 @@ class Ascent:
         """Take steps until no fit is active, and give the flags of those that failed."""
         with progress("Fitting") as report, np.errstate(all="ignore"):
             for _ in range(MOST_PASSES - 1):
-                if self.active.any():
-                    self._take(step(self.active, self.trial))
+                # A few separated cells may take many more passes than all the others.
+                if len(cells := np.flatnonzero(self.active.any((0, 2)))):
+                    self._take(cells, step(cells, self.active[:, cells], self.trial[:, cells]))
                     report()
         first, latest = self.first, self.latest
         # Weights that vanish can also take a column's rank away before the search ends.
@@ -106,30 +108,36 @@ class Ascent:
         unfinished = self.active[..., None]
         return flag_where(separated, Flag.SEPARATION) | flag_where(unfinished, Flag.NOT_CONVERGED)
 
-    def _take(self, found: Arrays) -> None:
+    def _take(self, cells: np.ndarray, found: Arrays) -> None:
         """Step on from each trial that was no worse, and halve the others."""
-        unit, gain = self.scale.weight[..., None], found["gain"]
-        slack = 1e-9 * (abs(self.likelihood) + unit)
-        better = self.active & (found["likelihood"] >= self.likelihood - slack) & ~np.isnan(gain)
-        worse = self.active & ~better
+        unit, last = self.scale.weight[:, cells, None], self.likelihood[:, cells]
+        is_better = found["likelihood"] >= last - 1e-9 * (abs(last) + unit)
+        is_better &= ~np.isnan(found["gain"])
+        version, cell, sets = np.nonzero(self.active[:, cells] & ~is_better)
+        worse = (version, cells[cell], sets)
         self.trial[worse] = (self.trial[worse] + self.accepted[worse]) / 2
 
-        movement = ((found["change"] @ self.scale.root.swapaxes(-1, -2)) ** 2).sum(-1)
+        version, cell, sets = own = np.nonzero(self.active[:, cells] & is_better)
+        better, gain = (version, cells[cell], sets), found["gain"][own]
+        movement = ((found["change"] @ self.scale.root[:, cells].swapaxes(-1, -2)) ** 2).sum(-1)[
+            own
+        ]
+        unit = self.scale.weight[better[:2]]
         moving = movement > _MOVING * unit
-        negligible = _CONVERGED * (unit + self.scale.information[..., None])
+        negligible = _CONVERGED * (unit + self.scale.information[better[:2]])
         converged = ~moving & (gain < negligible)
         if self.order:
-            rate = gain / self.latest["gain"]
+            rate = gain / self.latest["gain"][better]
             converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
-        separated = moving & (gain < _LEVEL * unit) & (movement > self.movement / 4)
+        separated = moving & (gain < _LEVEL * unit) & (movement > self.movement[better] / 4)
 
         for name, kept in self.latest.items():
-            kept[better] = found[name][better]
+            kept[better] = found[name][own]
         self.accepted[better] = self.trial[better]
-        self.likelihood[better] = found["likelihood"][better]
-        self.trial[better] += found["change"][better]
-        self.movement[better], self.separated[better] = movement[better], separated[better]
-        self.active &= ~(better & (converged | separated))
+        self.likelihood[better] = found["likelihood"][own]
+        self.trial[better] += found["change"][own]
+        self.movement[better], self.separated[better] = movement, separated
+        self.active[better] = ~(converged | separated)
 
     def maximum(
         self, failed: np.ndarray, model: ModelTerms, n: np.ndarray, safe: np.ndarray
@@ -149,7 +157,7 @@ def replicate_changes(full: Maximum, step: StepFunction, sets: int, order: int) 
     The first `step` is given one set of coefficients, which is the start of all the refits.
     """
     wanted = np.repeat(full.fit.defined.any(-1, keepdims=True), sets, -1)
-    first = step(wanted, full.start)
+    first = step(np.arange(wanted.shape[1]), wanted, full.start)
     first["defined"] &= wanted[..., None]
     ascent = Ascent(np.broadcast_to(full.start, first["change"].shape), first, full.scale, order)
     failed = ascent.run(step)

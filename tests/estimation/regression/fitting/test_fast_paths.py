@@ -197,3 +197,18 @@ def test_many_levels_under_strata(contrast, size):
 def test_a_family_travels_to_workers_by_name():
     probit = families.resolve_family("probit")
     assert pickle.loads(pickle.dumps(probit)) is probit
+
+
+@pytest.mark.parametrize("family", ["logit", "ordinal"])
+@pytest.mark.parametrize("is_panel", [False, True])
+def test_a_cell_that_takes_more_passes_is_as_if_fitted_alone(family, is_panel, monkeypatch):
+    data = survey(imputed="xy", replicates=4).assign(g=("unit", np.arange(600) % 5))
+    data = data.assign(y=(data.y > 0) & ((data.g != 3) | (data.j != 1)))
+    if is_panel:
+        data["y"] = xr.concat([data.y, data.y & (data.psu > 9)], "year")
+        monkeypatch.setattr(regression_estimator, "_MOST_BYTES_LOADED", 0)
+    options = {"formula": "y ~ x + I(j == 1)", "family": family, "design": BOOTSTRAP}
+    found = mx.regress(data.chunk() if is_panel else data, by="g", **options).sel(g=3)
+    alone = mx.regress(data, where="g == 3", **options)
+    assert (found.flag == mx.Flag.SEPARATION).any()
+    xr.testing.assert_allclose(found.drop_vars("g"), alone, rtol=1e-6)
