@@ -1,9 +1,10 @@
 """Arrays from Parquet rows that need no sorting: in memory, or as Dask arrays on the files."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,33 +12,29 @@ import xarray as xr
 
 from mixarray.core.categories import exact_variable
 from mixarray.core.dims import IMPLICATE, NEST, UNIT, YEAR
-from mixarray.core.expressions import Expression
 from mixarray.execution.threads import thread_map
 from mixarray.io.read.formats.file_columns import (
     FileColumn,
     FileTable,
-    from_array,
-    from_arrow,
     in_type_of,
     joined,
 )
-from mixarray.io.read.formats.table_source import RowSpan
 from mixarray.io.read.layouts import long
 from mixarray.io.read.layouts.evidence import Conclusion
 from mixarray.io.read.layouts.long import KeyedRows, column_key
-from mixarray.io.read.layouts.placement import GRID_DIMS, Axis, axis_of, crossed, reduced
+from mixarray.io.read.layouts.placement import GRID_DIMS, Axis, reduced
 from mixarray.io.read.missing_codes import without_codes
+from mixarray.io.read.ordered_ids import OrderedIds, UnitLabels
 from mixarray.io.read.row_index import (
     NotInOrder,
     Stretch,
     Version,
     block_of,
-    by_span,
     first_rows,
     gathered,
+    have_same_bytes,
     held_keys,
     keys_of,
-    shared_text,
     stretches_of,
     unit_count,
     versions_of,
@@ -45,8 +42,6 @@ from mixarray.io.read.row_index import (
 from mixarray.io.read.table_reader import TableReader
 from mixarray.io.store.dask_chunks import CHUNK_BYTES, ArrayOnDisk, Chunks, chunk_sizes, chunked
 from mixarray.io.store.stored_arrays import Region
-
-_Labels: TypeAlias = np.ndarray | pd.RangeIndex
 
 
 class OrderedRows:
@@ -63,11 +58,8 @@ class OrderedRows:
     def in_memory(self) -> xr.Dataset:
         """For one table, or for pieces that hold their implicates in a column."""
         count = unit_count(self.versions)
-        ids = self._ids(self.versions)
+        ids, units, by_id = OrderedIds(self.roles, self.spellings, self.versions).in_id_order()
         own_ids = {each.bare_name: ids[each.text] for each in self.roles.ids if each.bare_name}
-        units, by_id = _sorted_units(ids)
-        if units is None and ids and not self.roles.ids_are_a_guess:
-            raise NotInOrder
         names = [name for name in self.roles.stored if name not in own_ids]
         # The threads share out the columns or the spans, whichever are more.
         apply = thread_map if len(names) > len(self.stretches) else map
@@ -113,7 +105,7 @@ class OrderedRows:
         if self.roles.sparse:
             unit_count(self.versions)
         axes, grid = self._grid(versions)
-        units = self._unit_labels(versions, count)
+        units = OrderedIds(self.roles, self.spellings, versions).in_file_order()
         if units is None and YEAR in axes:
             raise NotInOrder
         sizes = {dim: len(axis.labels) for dim, axis in axes.items()} | {UNIT: count}
@@ -157,72 +149,6 @@ class OrderedRows:
             raise NotInOrder
         return axes, grid
 
-    def _id(
-        self, expression: Expression, stretch: Stretch, rows: range | None = None
-    ) -> FileColumn:
-        own = self.spellings[stretch.member]
-        table = {name: stretch.span.column(own[name], rows) for name in expression.names}
-        return long.evaluated(expression, table)
-
-    def _have_same_bytes(self, names: Iterable[str], stretch: Stretch, other: Stretch) -> bool:
-        ours, theirs = self.spellings[stretch.member], self.spellings[other.member]
-        return all(
-            ours[n] == theirs[n] and stretch.span.has_same_bytes(ours[n], other.span) for n in names
-        )
-
-    def _ids(self, versions: Sequence[Version]) -> FileTable:
-        return {each.text: self._shared_ids(each, versions) for each in self.roles.ids}
-
-    def _shared_ids(self, expression: Expression, versions: Sequence[Version]) -> FileColumn:
-        name, same_bytes = expression.bare_name, partial(self._have_same_bytes, expression.names)
-        attrs: dict[str, Any] = {}
-
-        def values(stretch: Stretch) -> Iterator[np.ndarray]:
-            own = self.spellings[stretch.member]
-            for column in (
-                stretch.span.parts(own[name]) if name else [self._id(expression, stretch)]
-            ):
-                attrs.update(column.attrs)
-                yield column.plain()
-
-        if name:
-            text = shared_text(
-                versions, lambda s: s.span.text(self.spellings[s.member][name]), same_bytes
-            )
-            if text is not None:
-                return from_arrow(name, text)
-        return from_array(gathered(versions, values, same_bytes, must_agree=True), attrs)
-
-    def _unit_labels(self, versions: Sequence[Version], count: int) -> _Labels | None:
-        """The ids in the order of the rows, or None if rows are matched by their order."""
-        if not self.roles.ids:
-            return None
-        if len(self.roles.ids) == 1 and (counted := self._counted(versions, count)) is not None:
-            return counted
-        if (unit := _unit_axis(self._ids(versions))) is None and not self.roles.ids_are_a_guess:
-            raise NotInOrder
-        return None if unit is None else unit.labels[unit.codes]
-
-    def _counted(self, versions: Sequence[Version], count: int) -> pd.RangeIndex | None:
-        """Ids that count up one by one take no memory."""
-        expression, spans, first = self.roles.ids[0], by_span(versions), versions[0][0]
-        start = self._id(expression, first, range(first.rows[0], first.rows[0] + 1)).plain()[0]
-
-        def check(span: RowSpan) -> None:
-            values = self._id(expression, spans[span][0][1]).plain()
-            for _, stretch in spans[span]:
-                own = stretch.of(values)
-                if own[0] != int(start) + stretch.first or (np.diff(own) != 1).any():
-                    raise NotInOrder
-
-        if not isinstance(start, np.signedinteger):
-            return None
-        try:
-            thread_map(check, spans)
-        except (NotInOrder, TypeError):
-            return None
-        return pd.RangeIndex(start, int(start) + count)
-
     def _column(self, name: str) -> FileColumn:
         """Over (version, unit), or over `unit` alone."""
         codes = self.tables.missing_codes(name)
@@ -236,12 +162,9 @@ class OrderedRows:
                     raise NotInOrder
                 yield column.values
 
-        try:
-            return FileColumn(
-                gathered(self.versions, numbers, partial(self._have_same_bytes, [name]))
-            )
-        except NotInOrder:
-            pass
+        same_bytes = partial(have_same_bytes, self.spellings, [name])
+        with suppress(NotInOrder):
+            return FileColumn(gathered(self.versions, numbers, same_bytes))
         # Text, and numbers whose type differs between the spans, are given one type first.
         firsts = {stretch.span: stretch for stretch in self.stretches}
         places = [self.tables.sources[stretch.member].name for stretch in firsts.values()]
@@ -283,7 +206,7 @@ class OrderedRows:
         self,
         variables: dict[str, xr.Variable],
         axes: dict[str, Axis],
-        units: _Labels | None,
+        units: UnitLabels | None,
         count: int,
         conclusion: Conclusion,
     ) -> xr.Dataset:
@@ -308,26 +231,6 @@ def is_stacked(tables: TableReader) -> bool:
 def _is_original(stretch: Stretch, conclusion: Conclusion) -> bool:
     label = conclusion.original
     return label is not None and bool(long.rows_of(stretch.keys[IMPLICATE], label)[0])
-
-
-def _unit_axis(ids: FileTable) -> Axis | None:
-    """None if the ids have gaps or repeat."""
-    if not ids or any(key.has_gaps for key in ids.values()):
-        return None
-    unit = crossed([axis_of(key) for key in ids.values()])
-    return unit if len(unit.labels) == len(unit.codes) else None
-
-
-def _sorted_units(ids: FileTable) -> tuple[_Labels | None, np.ndarray | None]:
-    """The sorted ids, if they can serve, and the order of the rows, if that is another."""
-    numbers = [key.values for key in ids.values() if key.levels is None]
-    if len(ids) == len(numbers) == 1 and (values := numbers[0]).dtype.kind == "i":
-        low, high = int(values[0]), int(values[-1])
-        if (values[1:] > values[:-1]).all():
-            counts_up = high - low == len(values) - 1
-            return pd.RangeIndex(low, high + 1) if counts_up else values.astype(np.int64), None
-    unit = _unit_axis(ids)
-    return (None, None) if unit is None else (unit.labels, unit.order())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

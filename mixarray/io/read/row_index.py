@@ -2,6 +2,9 @@
 
 A *version* is one combination of the keys: an implicate, or that of a nest or year. If all versions
 list the same units in the same order, their rows need no sorting and can be read where they lie.
+A *span* is a few row groups that are read together, and a *stretch* is the rows of one version in
+one span. A stretch is a run of rows in a file sorted by implicate, and every m-th row in one sorted
+by unit.
 """
 
 from bisect import bisect_left
@@ -146,11 +149,13 @@ def gathered(
     read: Callable[[Stretch], Iterable[np.ndarray]],
     has_same_bytes: Callable[[Stretch, Stretch], bool] = lambda *_: False,
     must_agree: bool = False,
+    holds: Callable[[Stretch, np.ndarray], bool] | None = None,
 ) -> np.ndarray:
     """Values over (version, unit), or over `unit` alone if all versions agree.
 
     `read` gives the values of a stretch's whole span, in parts. Each part is compared with the
     first version while it is in the processor's cache, and is stored only if versions differ.
+    `has_same_bytes` and `holds` are ways to see that a span agrees without reading it.
 
     Raises:
         NotInOrder: If the spans differ in type, or versions differ that `must_agree`.
@@ -178,10 +183,17 @@ def gathered(
         else:
             differ, room(values.dtype)[number, units] = True, values
 
+    def is_known_to_agree(stretches: list[Stretch]) -> bool:
+        if repeats(stretches[0], versions[0], has_same_bytes):
+            return True
+        (known,) = by_type.values()
+        values = span_values(stretches, lambda s: known[0, s.units]) if holds else None
+        return holds is not None and values is not None and holds(stretches[0], values)
+
     def visit(span: RowSpan) -> None:
         number, first = spans[span][0]
-        if number and _repeats(first, versions[0], has_same_bytes):
-            agreeing.append((number, first.units))
+        if number and is_known_to_agree([stretch for _, stretch in spans[span]]):
+            agreeing.extend((number, stretch.units) for number, stretch in spans[span])
             return
         # The units whose values in the first version are known to be in place.
         low, high = (0, count) if number else (first.first, first.first)
@@ -232,7 +244,7 @@ def shared_text(
 
     def check(span: RowSpan) -> None:
         number, first = spans[span][0]
-        if number and _repeats(first, versions[0], has_same_bytes):
+        if number and repeats(first, versions[0], has_same_bytes):
             return
         text = read(first) if number else texts[span]
         if text is None or not all(s.of(text).equals(ids[s.units]) for n, s in spans[span] if n):
@@ -243,7 +255,27 @@ def shared_text(
     return ids
 
 
-def _repeats(
+def span_values(
+    stretches: Sequence[Stretch], values_of: Callable[[Stretch], np.ndarray]
+) -> np.ndarray | None:
+    """The values of a span from those of its stretches, if these fill it one after another."""
+    if sum(len(each.rows) for each in stretches if each.rows.step == 1) < stretches[0].span.count:
+        return None
+    parts = [values_of(each) for each in sorted(stretches, key=lambda each: each.rows.start)]
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+def have_same_bytes(
+    spellings: Sequence[Mapping[str, str]], names: Iterable[str], stretch: Stretch, other: Stretch
+) -> bool:
+    """Whether the spans of two stretches store these columns byte for byte alike."""
+    ours, theirs = spellings[stretch.member], spellings[other.member]
+    return all(
+        ours[n] == theirs[n] and stretch.span.has_same_bytes(ours[n], other.span) for n in names
+    )
+
+
+def repeats(
     stretch: Stretch, version: Version, has_same_bytes: Callable[[Stretch, Stretch], bool]
 ) -> bool:
     """Whether the stretch is a whole span that is stored just as `version` stores those units."""

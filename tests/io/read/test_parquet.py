@@ -16,8 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mixarray as mx
-from mixarray.io.read import parquet_reader
-from mixarray.io.read.formats import parquet
+from mixarray.io.read import ordered_ids, parquet_reader
+from mixarray.io.read.formats import parquet, parquet_pages
 from mixarray.io.store.dask_chunks import in_memory
 
 pytestmark = pytest.mark.filterwarnings("error::mixarray.MixarrayWarning")
@@ -30,6 +30,7 @@ def small_spans():
         patch.setattr(parquet, "_MOST_LAZY_SPAN_ROWS", 70)
         patch.setattr(parquet, "_ROWS_DECODED_AT_ONCE", 16)
         patch.setattr(parquet_reader, "_LEAST_ROWS_PER_COLUMN", 0)
+        patch.setattr(ordered_ids, "_LEAST_ROWS_COMPARED_PACKED", 0)
         yield
 
 
@@ -164,7 +165,50 @@ def test_columns_with_the_same_bytes_are_decoded_once(tmp_path, monkeypatch):
 
     monkeypatch.setattr(parquet._RowGroups, "parts", noting)
     xr.testing.assert_identical(mx.read(write(frame, tmp_path / "a.parquet", 20)), mx.read(frame))
-    assert [decoded.count(name) for name in ("id", "w", "late", "y")] == [2, 2, 3, 6]
+    assert [decoded.count(name) for name in ("w", "late", "y")] == [2, 3, 6]
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("step, kind, nullable", [(1, "int64", True), (3, "int32", False)])
+def test_packed_ids_are_compared_in_every_row(tmp_path, monkeypatch, version, step, kind, nullable):
+    frame = stacked(3000)[["implicate", "id", "y"]].assign(id=lambda f: (f.id * step).astype(kind))
+    schema = pa.schema([("implicate", "int64"), pa.field("id", kind, nullable), ("y", "float64")])
+    pages = {"data_page_size": 2000, "dictionary_pagesize_limit": 1000, "write_batch_size": 100}
+    confirmed, check = [], parquet_pages.rows_left_to_check
+
+    def noting(data, expected, nullable):
+        confirmed.append(len(expected) - (left := check(data, expected, nullable)))
+        return left
+
+    monkeypatch.setattr(parquet_pages, "rows_left_to_check", noting)
+    for row in (None, 4410, 7900, 8998):
+        changed = frame.copy()
+        if row:
+            changed.loc[[row, row + 1], "id"] = frame.id[[row + 1, row]].to_numpy()
+        table = pa.Table.from_pandas(changed, schema, preserve_index=False)
+        pq.write_table(table, tmp_path / "a.parquet", 2200, data_page_version=version, **pages)
+        xr.testing.assert_identical(mx.read(tmp_path / "a.parquet"), mx.read(changed))
+        assert sum(confirmed) > 3500
+
+
+@pytest.mark.parametrize("ids", [lambda f: f.id.map("p{}".format), lambda f: f.id**2])
+def test_ids_that_differ_only_late_are_matched(tmp_path, ids):
+    frame = stacked().assign(id=ids).iloc[[*range(118), 119, 118]]
+    xr.testing.assert_identical(mx.read(write(frame, tmp_path / "a.parquet")), mx.read(frame))
+
+
+def test_text_that_the_file_holds_as_codes_is_no_category(tmp_path):
+    frame = stacked(300).assign(g=lambda f: f.g.where(f.id % 7 > 0))
+    path = write(frame, tmp_path / "a.parquet", 200)
+    assert "g" in parquet.ParquetSource(path, "").coded
+    assert_read_as_frame(frame, path)
+
+
+def test_a_short_and_wide_file_is_not_opened_for_each_column(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet_reader, "_LEAST_ROWS_PER_COLUMN", 500)
+    monkeypatch.setattr(parquet_reader, "OrderedRows", None)
+    frame = stacked()
+    xr.testing.assert_identical(mx.read(write(frame, tmp_path / "a.parquet")), mx.read(frame))
 
 
 def test_a_lazy_table_reads_only_its_columns(tmp_path, monkeypatch):

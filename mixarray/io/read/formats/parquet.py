@@ -33,8 +33,8 @@ from mixarray.io.urls import Location, Url
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
 # Small row groups are read together, and a lazy array reads huge ones in parts.
 _LEAST_SPAN_ROWS, _MOST_LAZY_SPAN_ROWS = 1 << 18, 1 << 22
-_ROWS_DECODED_AT_ONCE = 1 << 17
-_BYTES_COMPARED_AT_ONCE = 1 << 17
+_ROWS_DECODED_AT_ONCE = 1 << 18
+_BYTES_COMPARED_AT_ONCE = 1 << 18
 
 
 @contextmanager
@@ -89,12 +89,12 @@ class ParquetSource(TableSource):
 
     def _is_coded_text(self, name: str) -> bool:
         """Whether the file has codes for the text, which written out takes over 4 bytes a row."""
-        if not (self.rows and is_arrow_text(self._type(name))):
+        if not (self.rows and is_arrow_text(self.type_of(name))):
             return False
         chunks = self.chunks(name, range(1))
         return any(chunk.total_uncompressed_size < 4 * chunk.num_values for chunk in chunks)
 
-    def _type(self, name: str) -> pa.DataType:
+    def type_of(self, name: str) -> pa.DataType:
         return self.schema.field(self.stored[name]).type
 
     def column(self, name: str, array: pa.ChunkedArray) -> FileColumn:
@@ -165,7 +165,7 @@ class ParquetSource(TableSource):
         return spans
 
     def specimens(self, name: str) -> list[FileColumn]:
-        kind = self._type(name)
+        kind = self.type_of(name)
         told: list[object] | None
         if pa.types.is_floating(kind):
             told = [0.0] if kind != pa.float16() else None
@@ -189,7 +189,7 @@ class ParquetSource(TableSource):
 
     def ends(self, name: str, groups: range | None = None) -> list[int | None] | None:
         """The least and greatest of whole numbers, and None for gaps, if the footer has them."""
-        kind = self._type(name)
+        kind = self.type_of(name)
         if not (pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
             return None
         chunks = self.chunks(name, groups or range(self.footer.num_row_groups))
@@ -206,7 +206,7 @@ class ParquetSource(TableSource):
 
     def _empty_numbers(self, name: str) -> np.ndarray | None:
         """Room for a column of numbers whose type the footer settles."""
-        kind = self._type(name)
+        kind = self.type_of(name)
         if kind not in (pa.float32(), pa.float64()) and self.ends(name) is None:
             return None
         (specimen,) = self.specimens(name)
@@ -227,7 +227,7 @@ class _RowGroups(RowSpan):
         return self.source.column(name, self._array(name, rows))
 
     def text(self, name: str) -> pa.ChunkedArray | None:
-        is_text = is_arrow_text(self.source.schema.field(self.source.stored[name]).type)
+        is_text = is_arrow_text(self.source.type_of(name))
         return self._array(name, None).cast(pa.large_string()) if is_text else None
 
     def _array(self, name: str, rows: range | None) -> pa.ChunkedArray:
@@ -237,24 +237,24 @@ class _RowGroups(RowSpan):
             with self.source.opened([name]) as file:
                 return file.read_row_groups(self.groups, [stored], use_threads=False)[stored]
         parts, at = [], 0
-        for part in self._decoded(name, min(_ROWS_DECODED_AT_ONCE, stop)):
+        for part in self._decoded(name, self.groups, min(_ROWS_DECODED_AT_ONCE, stop)):
             if at + len(part) > start:
                 parts.append(part[max(start - at, 0) : stop - at])
             if (at := at + len(part)) >= stop:
                 break
         return pa.chunked_array(parts)
 
-    def _decoded(self, name: str, size: int) -> Iterator[pa.Array]:
+    def _decoded(self, name: str, groups: Sequence[int], size: int) -> Iterator[pa.Array]:
         stored = self.source.stored[name]
         with self.source.opened([name], streaming=True) as file:
-            for batch in file.iter_batches(size, self.groups, [stored], use_threads=False):
+            for batch in file.iter_batches(size, groups, [stored], use_threads=False):
                 yield batch[stored]
 
     def parts(self, name: str) -> Iterator[FileColumn]:
         if self.count < self.total:
             yield self.column(name)
             return
-        for part in self._decoded(name, _ROWS_DECODED_AT_ONCE):
+        for part in self._decoded(name, self.groups, _ROWS_DECODED_AT_ONCE):
             yield self.source.column(name, pa.chunked_array([part]))
 
     def is_constant(self, name: str) -> bool:
@@ -265,29 +265,48 @@ class _RowGroups(RowSpan):
         """Implicates that were written one by one hold the very same bytes where they agree."""
         if not isinstance(other, _RowGroups):
             return False
-        ours, theirs = self._stored(name), other._stored(name)
-        if not ours or not theirs or ours[0] != theirs[0]:
+        ours, theirs = self._local_chunks(name), other._local_chunks(name)
+        if not ours or not theirs or self._form(name, ours) != other._form(name, theirs):
             return False
-        with open(self.source.path, "rb") as first, open(other.source.path, "rb") as second:
-            for (start, size), (twin, _) in zip(ours[1], theirs[1], strict=True):
-                first.seek(start)
-                second.seek(twin)
-                for at in range(0, size, _BYTES_COMPARED_AT_ONCE):
-                    count = min(_BYTES_COMPARED_AT_ONCE, size - at)
-                    if first.read(count) != second.read(count):
-                        return False
+        return all(
+            self._bytes(chunk, at) == other._bytes(twin, at)
+            for chunk, twin in zip(ours, theirs, strict=True)
+            for at in range(0, chunk.total_compressed_size, _BYTES_COMPARED_AT_ONCE)
+        )
+
+    def holds(self, name: str, values: np.ndarray) -> bool:
+        from mixarray.io.read.formats.parquet_pages import rows_left_to_check
+
+        chunks, kind = self._local_chunks(name), self.source.type_of(name)
+        if kind not in (pa.int32(), pa.int64()) or values.dtype != kind.to_pandas_dtype():
+            return False
+        if not chunks or any(chunk.compression != "SNAPPY" for chunk in chunks):
+            return False
+        nullable = self.source.schema.field(self.source.stored[name]).nullable
+        parts = np.split(values, np.cumsum([chunk.num_values for chunk in chunks])[:-1])
+        for group, chunk, own in zip(self.groups, chunks, parts, strict=True):
+            if left := rows_left_to_check(self._bytes(chunk), own, nullable):
+                first = next(self._decoded(name, [group], left))
+                if not first.equals(pa.array(own[:left])):
+                    return False
         return True
 
-    def _stored(self, name: str) -> tuple[list[Any], list[tuple[int, int]]] | None:
-        """What gives a local column's bytes their meaning, and their starts and lengths."""
+    def _local_chunks(self, name: str) -> list[pq.ColumnChunkMetaData]:
+        """The column in these row groups, if its bytes are at hand and all belong to this span."""
+        is_at_hand = name in self.source.stored and not isinstance(self.source.path, Url)
+        is_whole = self.count == self.total
+        return self.source.chunks(name, self.groups) if is_at_hand and is_whole else []
+
+    def _form(self, name: str, chunks: list[pq.ColumnChunkMetaData]) -> list[object]:
+        """All that gives the column's bytes their meaning."""
         source = self.source
-        chunks = source.chunks(name, self.groups) if name in source.stored else []
-        if not chunks or isinstance(source.path, Url) or self.count < self.total:
-            return None
         place = source.schema.get_field_index(source.stored[name])
-        meaning = [source.schema.field(place), source.footer.schema.column(place)]
-        meaning += [(c.compression, c.num_values, c.total_compressed_size) for c in chunks]
-        starts = [c.dictionary_page_offset or c.data_page_offset for c in chunks]
-        return meaning, [
-            (at, c.total_compressed_size) for at, c in zip(starts, chunks, strict=True)
-        ]
+        sizes = [(c.compression, c.num_values, c.total_compressed_size) for c in chunks]
+        return [source.schema.field(place), source.footer.schema.column(place), *sizes]
+
+    def _bytes(self, chunk: pq.ColumnChunkMetaData, at: int | None = None) -> bytes:
+        """The chunk as it is stored, or a part of it that starts `at` a byte."""
+        size = chunk.total_compressed_size
+        with open(self.source.path, "rb") as file:
+            file.seek((chunk.dictionary_page_offset or chunk.data_page_offset) + (at or 0))
+            return file.read(size if at is None else min(_BYTES_COMPARED_AT_ONCE, size - at))

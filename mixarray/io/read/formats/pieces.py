@@ -72,6 +72,9 @@ class _PartitionSpan(RowSpan):
             return False
         return self.span.has_same_bytes(name, other.span)
 
+    def holds(self, name: str, values: np.ndarray) -> bool:
+        return name not in self.constants and self.span.holds(name, values)
+
     def is_constant(self, name: str) -> bool:
         return name in self.constants or self.span.is_constant(name)
 

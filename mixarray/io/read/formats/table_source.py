@@ -115,6 +115,10 @@ class RowSpan(ABC):
         """Whether the other is known, without decoding either, to hold the same values."""
         return False
 
+    def holds(self, name: str, values: np.ndarray) -> bool:
+        """Whether the column is known, faster than by reading it, to hold just these values."""
+        return False
+
     def is_constant(self, name: str) -> bool:
         """Whether the column is known, without reading it, to hold one value."""
         return False
@@ -178,7 +182,7 @@ def same_name(first: object, second: object) -> bool:
 def clean_names(names: Iterable[object], place: str) -> list[str]:
     """Names without stray spaces. A column without one is called by its number."""
     cleaned = [
-        str(name).strip().strip("\ufeff\u200b") or f"column{number}"
+        str(name).strip().strip("\0\ufeff\u200b") or f"column{number}"
         for number, name in enumerate(names, 1)
     ]
     repeated = pd.Index(cleaned)[pd.Index(cleaned).duplicated()].unique()
