@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from mixarray.core.errors import MixarrayError
-from mixarray.io.urls import Url
+from mixarray.io.urls import ZARR_MARKERS, Url
 
 # These show an object only once all of it has arrived.
 _OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")
 _COPIES_AT_ONCE = 16
-_STORE_MARKERS = ("zarr.json", ".zmetadata", ".zgroup")
 
 
 def check_uploadable(target: Url, folder: bool) -> None:
@@ -76,7 +75,7 @@ def uploaded_store(target: Url) -> Iterator[Url]:
     try:
         with draft.reached() as (_, source), target.reached("write") as (files, path):
             earlier, names = files.find(path), [n.removeprefix(source) for n in files.find(source)]
-            markers = [f"{path}/{marker}" for marker in _STORE_MARKERS]
+            markers = [f"{path}/{marker}" for marker in (*ZARR_MARKERS, ".zmetadata")]
             for doomed in (set(earlier) & set(markers), set(earlier) - set(markers)):
                 if doomed:
                     files.rm(sorted(doomed))

@@ -181,6 +181,12 @@ class Url:
 
 
 Location = Path | Url
+# The file that marks a Zarr store, in version 3 and in version 2.
+ZARR_MARKERS = ("zarr.json", ".zgroup")
+
+
+def is_zarr_store(path: Location) -> bool:
+    return any((path / marker).is_file() for marker in ZARR_MARKERS)
 
 
 def located(path: object, options: StorageOptions = None) -> Location:

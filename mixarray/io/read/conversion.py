@@ -40,11 +40,20 @@ def convert(
     compress: bool | None = None,
     **file_options: Unpack[FileArguments],
 ) -> str:
-    """Write what `read` would give to a netCDF file or Zarr store, and return the layout found.
+    """Write what `read` would give to a netCDF file or Zarr store.
 
-    The arguments are those of `read` and `save`. Text, Parquet, Stata, SAS and SPSS files are
+    Text, Parquet, Stata, SAS and SPSS files are
     streamed through scratch files beside `path`, so their rows may come in any order and memory
     holds only the ids and a few batches. R files and workbooks are read whole.
+
+    Args:
+        source: What to read. This and the arguments not listed here are those of `read`.
+        path: The netCDF file to write, or a Zarr store if it ends in `.zarr`. It may be a URL.
+        chunks: How much is written at a time; "auto" by default.
+        compress: As in `save`.
+
+    Returns:
+        The line that says how the source was understood, as in `attrs["layout"]`.
 
     >>> import mixarray as mx, pandas as pd
     >>> frame = pd.DataFrame({".imp": [1, 1, 2, 2], ".id": [1, 2, 1, 2], "x": [5.0, 6.1, 5.0, 6.4]})

@@ -232,7 +232,9 @@ class DatasetReader:
         for name, column in (chosen | {name: name for name in roles.families}).items():
             variable = plain_variable(data.variables[column])
             codes = self.options.missing_codes(name)
-            variables[name] = variable_without_codes(variable, codes) if codes else variable
+            if codes:
+                variable = variable_without_codes(name, variable, codes, self.on_disk)
+            variables[name] = variable
         spare = [
             name
             for name, coordinate in data.coords.items()

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mixarray.core.errors import MixarrayError, warn
-from mixarray.core.provenance import Origin, set_origin
+from mixarray.core.provenance import Origin, origin_of, set_origin
 from mixarray.core.rules import RuleName, stated_rule
 from mixarray.io.read.formats.table_source import (
     DateOrder,
@@ -145,7 +145,7 @@ def read(
     with noting_sources() as opened, ExitStack() as cleanup:
         members = members_of(source, options, cleanup, pieces is not None)
         data = read_members(members, asked, options, chunks)
-    set_origin(data, Origin(source_files(opened)))
+    set_origin(data, Origin((*origin_of(source).sources, *source_files(opened))))
     return data if rule is None else data.assign_attrs(rule=rule)
 
 

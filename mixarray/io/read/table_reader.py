@@ -70,6 +70,9 @@ class TableReader:
             asked = replace(asked, implicate=marker)
         self.names = names
         self.roles = column_roles(asked, names, self.place, members[0].labels)
+        dims = {*self.roles.keys, *self.roles.wide_labels, *members[0].labels}
+        if IMPLICATE not in dims and asked.leave_out is not None:
+            named_label(asked.leave_out, [], self.place)
 
     def spellings(self) -> list[dict[str, str]]:
         return [self.spelled(source) for source in self.sources]

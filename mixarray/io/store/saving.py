@@ -19,9 +19,9 @@ from mixarray.io.store.encoding import encode_groups
 from mixarray.io.store.self_description import is_result
 from mixarray.io.store.stored_arrays import StoredGroup
 from mixarray.io.store.streaming import write_arrays
-from mixarray.io.store.zarr_store import ZarrWriter, is_zarr_store, open_zarr
+from mixarray.io.store.zarr_store import ZarrWriter, open_zarr
 from mixarray.io.uploads import uploaded_store
-from mixarray.io.urls import Location, PathLike, StorageOptions, Url, located
+from mixarray.io.urls import Location, PathLike, StorageOptions, Url, is_zarr_store, located
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".parquet", ".xlsx", ".md", ".tex", ".html", ".dta", ".sav"}
 

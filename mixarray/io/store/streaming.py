@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from mixarray.core.flags import count_flags
 from mixarray.execution.progress import progress
 from mixarray.io.store.disk_chunks import leading_chunks, slabs
 from mixarray.io.store.stored_arrays import EncodedVariable, SharedWriter, StoredGroup, Writer
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _PIECE_ITEMS = 1 << 21
 _PIECES_IN_FLIGHT = 4
@@ -33,7 +36,7 @@ Deliver = Callable[[int, tuple[int, ...], list[np.ndarray]], None]
 
 
 def write_arrays(groups: list[StoredGroup], writer: Writer, description: str) -> Counter[int]:
-    """It returns the counts of the masks in lazy flags, which no one has seen before."""
+    """Write all values, and return the counts of lazy flags, which are known only now."""
     sources = [(group.path, source) for group in groups for source in group.sources]
     with progress(description, sum(source.values.size for _, source in sources)) as advance:
 
@@ -58,9 +61,9 @@ def write_arrays(groups: list[StoredGroup], writer: Writer, description: str) ->
             return Counter()
         import dask
 
-        scheduler = dask.base.get_scheduler(collections=[each.values for each in lazy.values()])
-        client = getattr(scheduler, "__self__", None)
-        if hasattr(client, "scheduler_info"):
+        from mixarray.execution.dask_clients import active_client
+
+        if client := active_client():
             queue = _PieceQueue(client)
             tasks = [
                 _task(number, source, _from_worker(writer, *sources[number], queue.sender()))
@@ -69,7 +72,7 @@ def write_arrays(groups: list[StoredGroup], writer: Writer, description: str) ->
             counts = _write_from_cluster(client, tasks, queue, deliver)
         else:
             # Child processes could not reach the open file.
-            forked = getattr(scheduler, "__module__", "") == "dask.multiprocessing"
+            forked = getattr(dask.base.get_scheduler(), "__module__", "") == "dask.multiprocessing"
             tasks = [_task(number, source, deliver) for number, source in lazy.items()]
             counts = list(dask.compute(*tasks, scheduler="threads" if forked else None))
     return sum((each for blocks in counts for each in np.ravel(blocks) if each), Counter())
@@ -148,7 +151,7 @@ def _task(number: int, source: EncodedVariable, deliver: Deliver) -> Any:
 class _PieceQueue:
     """Carries pieces from the workers to the client, through a short queue on the scheduler."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         from distributed import Event, Queue
 
         self.pieces = Queue(client=client, maxsize=_PIECES_IN_FLIGHT)
@@ -172,7 +175,7 @@ def _send(queue: str, closed: str, *piece: Any) -> None:
 
 
 def _write_from_cluster(
-    client: Any, tasks: list[Any], queue: _PieceQueue, deliver: Deliver
+    client: "Client", tasks: list[Any], queue: _PieceQueue, deliver: Deliver
 ) -> list[Any]:
     futures = client.compute(tasks)
 

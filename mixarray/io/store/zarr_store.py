@@ -23,13 +23,7 @@ from mixarray.io.store.stored_arrays import (
     StoredGroup,
     region_of,
 )
-from mixarray.io.urls import Location, Url
-
-_MARKERS = ("zarr.json", ".zgroup")
-
-
-def is_zarr_store(path: Location) -> bool:
-    return any((path / marker).is_file() for marker in _MARKERS)
+from mixarray.io.urls import ZARR_MARKERS, Location, Url, is_zarr_store
 
 
 def _reaching(path: Location, action: str = "read") -> AbstractContextManager[object]:
@@ -144,7 +138,7 @@ def open_zarr(path: Location) -> list[StoredGroup]:
     try:
         with _reaching(path):
             root = zarr.open_group(_store(path, read_only=True), mode="r")
-            marker = path / _MARKERS[root.metadata.zarr_format != 3]
+            marker = path / ZARR_MARKERS[root.metadata.zarr_format != 3]
             ours = _has_every_chunk(root)
             tells_all = ours and "stamp" in split_record(root.attrs)[1]
             return _describe(

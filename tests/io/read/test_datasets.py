@@ -140,3 +140,27 @@ def test_long_integers_stay_exact_when_joining_gives_them_gaps(tmp_path, chunks)
     given = [mx.load(tmp_path / f"imp{number}.nc", chunks=2) for number in (1, 2)]
     with pytest.raises(mx.MixarrayError, match="'firm' holds whole numbers too long"):
         mx.read(given).compute()
+
+
+def test_missing_codes_spare_long_ids_and_reach_dates(tmp_path):
+    days = np.array(["2020-01-01", "1900-01-01"], "datetime64[us]")
+    data = xr.Dataset(
+        {"long": ("unit", [2**60 + 1, 2**60 + 2]), "k": ("unit", [1, -8]), "day": ("unit", days)}
+    )
+    mx.save(data, path := tmp_path / "a.nc")
+    for source, chunks in ((data, None), (data.to_dataframe(), None), (path, 1)):
+        found = mx.read(source, missing=[-8, "1900-01-01"], chunks=chunks)
+        assert list(map(int, found.long.values)) == [2**60 + 1, 2**60 + 2]
+        assert found.k.isnull().values.tolist() == found.day.isnull().values.tolist() == [0, 1]
+
+
+def test_columns_may_be_a_generator():
+    data = xr.Dataset({"x": ("unit", [1, 2]), "y": ("unit", [3, 4])})
+    assert list(mx.read(data, columns=iter(["y"]), chunks=1)) == ["y"]
+
+
+def test_leave_out_needs_implicates():
+    data = xr.Dataset({"x": ("unit", [1, 2])})
+    for source in (data, data.to_dataframe()):
+        with pytest.raises(mx.MixarrayError, match="has none"):
+            mx.read(source, leave_out=0)

@@ -32,6 +32,8 @@ def parse_date(word: str, order: str | None) -> dt.datetime:
     word, time = word.lower(), dt.timedelta()
     if clock := _TIME_PARTS.search(word):
         hour, half = int(clock[1]), clock[4]
+        if hour > 24 or int(clock[2]) > 59 or float(clock[3] or 0) >= 61:
+            raise ValueError(f"{word!r} has no time of day")
         hour = hour % 12 + 12 * (half == "pm") if half in ("am", "pm") else hour
         time = dt.timedelta(hours=hour, minutes=int(clock[2]), seconds=float(clock[3] or 0))
         word = word[: clock.start()]
@@ -44,3 +46,13 @@ def parse_date(word: str, order: str | None) -> dt.datetime:
         day, month, year = (parts[1], parts[0], parts[2]) if order == "mdy" else parts
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
     return dt.datetime(century + int(year), int(month), int(day)) + time
+
+
+def as_date(code: object) -> dt.date | None:
+    """A date, or text such as 1900-01-01, as a date. Anything else gives None."""
+    if isinstance(code, dt.date):
+        return code
+    try:
+        return dt.datetime.fromisoformat(str(code)) if "-" in str(code) else None
+    except ValueError:
+        return None

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -14,6 +14,7 @@ from mixarray.io.read.formats.table_source import FileOptions
 
 LONGEST_LINE = 16 << 20
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LINES = 1000, 100_000, 40
+_GAPS = frozenset(GAPS)
 _SPACED_FIELD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _TOTAL = re.compile("(grand )?(totals?|sum):?", re.IGNORECASE)
 # It follows the last line, and comes back as a record of its own unless a quote is still open.
@@ -172,7 +173,8 @@ def _likeliest_delimiter(lines: list[str]) -> str:
     """The one that gives the most lines the same number of fields, a header among them."""
 
     def score(delimiter: str) -> float:
-        found = _sampled(lines, delimiter, 0)
+        is_used = delimiter == " " or any(delimiter in line for line in lines)
+        found = _sampled(lines, delimiter, 0) if is_used else []
         if not found or (width := _usual_width(found)) == 1:
             return 0
         share = sum(len(record.fields) == width for record in found) / len(found)
@@ -211,16 +213,18 @@ def _named(options: FileOptions, found: list[TextRecord], width: int, name: str)
 def _header_place(found: list[TextRecord], name: str) -> int:
     """The fullest record above the data. Titles and notes fill fewer cells."""
     later = found[max(1, len(found) // 2) :][-30:] or found
-    columns: dict[int, list[str]] = {}
+    columns: dict[int, list[str]] = defaultdict(list)
     for record in later:
         for at, field in enumerate(record.fields):
-            columns.setdefault(at, []).extend([field] if field not in GAPS else [])
-    used = sum(map(bool, columns.values()))
+            if field not in _GAPS:
+                columns[at].append(field)
+    used = len(columns)
     numeric = [at for at, cells in columns.items() if sum(map(is_number, cells)) > len(cells) / 2]
+    numeric.sort()
 
     def numeric_cells(record: TextRecord) -> list[str]:
         cells = [record.fields[at] for at in numeric if at < len(record.fields)]
-        return [cell for cell in cells if cell not in GAPS]
+        return [cell for cell in cells if cell not in _GAPS]
 
     def is_data(record: TextRecord) -> bool:
         cells = numeric_cells(record)

@@ -35,6 +35,8 @@ class FixedWidthSource(TableSource):
     ) -> None:
         self.name, self.fields, self.options, self.names = name, fields, options, list(fields)
         self.path = as_utf8(path, name, options.encoding, scratch)[0]
+        # Whether columns count bytes, as in a UTF-8 file from SAS, and not characters.
+        self.counts_bytes = self.path == path and _is_aligned_in_bytes(path, options.skip or 0)
         self.text = {n for n, field in fields.items() if field.is_text or options.is_text(n)}
 
     def read(self, names: Sequence[str]) -> FileTable:
@@ -60,22 +62,13 @@ class FixedWidthSource(TableSource):
 
     def _lines(self) -> Iterator[tuple[pa.Array, np.ndarray, float]]:
         """The lines that are not blank, their numbers in the file, and their share of it."""
-        size, count = self.path.stat().st_size, self.options.skip or 0
-        lengths, last = np.zeros(1, int), 0
-        with open(self.path, encoding="utf-8-sig") as file:
-            for _ in islice(file, count):
-                pass
-            while batch := file.readlines(_BATCH_BYTES):
-                lines = pc.ascii_rtrim(pa.array(batch, pa.string()), "\n\x1a")
-                filled = pc.not_equal(pc.ascii_rtrim_whitespace(lines), "")
-                numbers = count + 1 + np.flatnonzero(filled.to_numpy(zero_copy_only=False))
-                count += len(batch)
-                if len(lines := lines.filter(filled)):
-                    own = pc.utf8_length(lines).to_numpy()
-                    counts = np.bincount(own, minlength=len(lengths))
-                    counts[: len(lengths)] += lengths
-                    lengths, last = counts, int(own[-1])
-                    yield lines, numbers, lines.nbytes / size
+        size, lengths, last = self.path.stat().st_size, np.zeros(1, int), 0
+        for lines, numbers in _filled_lines(self.path, self.options.skip or 0):
+            own = (pc.binary_length if self.counts_bytes else pc.utf8_length)(lines).to_numpy()
+            counts = np.bincount(own, minlength=len(lengths))
+            counts[: len(lengths)] += lengths
+            lengths, last = counts, int(own[-1])
+            yield lines, numbers, lines.nbytes / size
         self._check_lengths(lengths, last)
 
     def _check_lengths(self, lengths: np.ndarray, last: int) -> None:
@@ -96,15 +89,15 @@ class FixedWidthSource(TableSource):
             )
 
     def _table(self, lines: pa.Array, numbers: np.ndarray, names: Sequence[str]) -> FileTable:
-        is_ascii = pc.all(pc.string_is_ascii(lines)).as_py()
+        in_bytes = self.counts_bytes or pc.all(pc.string_is_ascii(lines)).as_py()
 
         def column(name: str) -> FileColumn:
             field = self.fields[name]
-            if is_ascii:  # Bytes are found at once, and characters only by counting.
+            if in_bytes:  # Bytes are found at once, and characters only by counting.
                 cells = pc.binary_slice(lines.view(pa.binary()), field.start - 1, field.end)
             else:
                 cells = pc.utf8_slice_codeunits(lines, field.start - 1, field.end)
-            cells = pc.ascii_trim_whitespace(cells.view(pa.string()))
+            cells = pc.ascii_trim_whitespace(self._as_text(name, cells))
             values = None if name in self.text else self._numbers(name, cells, numbers)
             if values is None:
                 self.text.add(name)
@@ -113,6 +106,14 @@ class FixedWidthSource(TableSource):
             return replace(from_arrow(name, pa.chunked_array([values])), attrs=attrs)
 
         return dict(zip(names, thread_map(column, names), strict=True))
+
+    def _as_text(self, name: str, cells: pa.Array) -> pa.Array:
+        try:
+            return cells.cast(pa.string()) if self.counts_bytes else cells.view(pa.string())
+        except pa.ArrowInvalid:
+            raise MixarrayError(
+                f"The field {name!r} cuts a character of {self.name} in two. Check the layout."
+            ) from None
 
     def _numbers(self, name: str, cells: pa.Array, lines: np.ndarray) -> pa.Array | None:
         """None if the field is text."""
@@ -141,6 +142,33 @@ class FixedWidthSource(TableSource):
             return pc.if_else(is_whole, pc.divide(values, 10.0**decimals), values)
         longest = pc.max(pc.binary_length(pc.ascii_ltrim(cells, "-0"))).as_py() or 0
         return cells.cast(pa.int64()) if longest <= _MOST_DIGITS else None
+
+
+def _filled_lines(path: Path, skip: int) -> Iterator[tuple[pa.Array, np.ndarray]]:
+    """Batches of the lines that are not blank, and their numbers in the file."""
+    with open(path, encoding="utf-8-sig") as file:
+        count = sum(1 for _ in islice(file, skip))
+        while batch := file.readlines(_BATCH_BYTES):
+            lines = pc.ascii_rtrim(pa.array(batch, pa.string()), "\n\x1a")
+            filled = pc.not_equal(pc.ascii_rtrim_whitespace(lines), "")
+            if len(places := np.flatnonzero(filled.to_numpy(zero_copy_only=False))):
+                yield lines.filter(filled), count + 1 + places
+            count += len(batch)
+
+
+def _is_aligned_in_bytes(path: Path, skip: int) -> bool:
+    """Whether the lines all have the same number of bytes, but not of characters."""
+    with open(path, "rb") as file:
+        if all(block.isascii() for block in iter(lambda: file.read(_BATCH_BYTES), b"")):
+            return False
+    sizes: set[int] = set()
+    lengths: set[int] = set()
+    for lines, _ in _filled_lines(path, skip):
+        sizes.update(pc.unique(pc.binary_length(lines)).to_pylist())
+        lengths.update(pc.unique(pc.utf8_length(lines)).to_pylist())
+        if len(sizes) > 1:
+            return False
+    return len(lengths) > 1
 
 
 def _without(cells: pa.Array, gaps: Sequence[str]) -> pa.Array:

@@ -19,7 +19,7 @@ from mixarray.io.read.formats.file_names import choose_members, is_bookkeeping, 
 from mixarray.io.read.formats.r_objects import is_r_file
 from mixarray.io.read.formats.stata_sas_spss import PackageSource, package_format
 from mixarray.io.read.formats.table_source import FileOptions, TableSource, damaged
-from mixarray.io.urls import Location, Url
+from mixarray.io.urls import Location, Url, is_zarr_store
 
 # A table, the path of a netCDF file or Zarr store, or lists of them.
 Opened: TypeAlias = "TableSource | Location | list[Opened]"
@@ -39,7 +39,6 @@ _DATA_SUFFIXES = {*_BINARY_SUFFIXES, ".csv", ".tsv", ".dat", ".xls", ".gz", ".bz
 _NETCDF_STARTS = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
 _PARQUET_START = b"PAR1\x15"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_ZARR_PARTS = ("zarr.json", ".zgroup", ".zmetadata")
 
 
 class Opener:
@@ -64,9 +63,7 @@ class Opener:
         check_input(path)
         if not path.is_dir():
             return self._file(path, str(path), self.options, 0)
-        if (isinstance(path, Url) and path.is_web) or any(
-            (path / part).exists() for part in _ZARR_PARTS
-        ):
+        if (isinstance(path, Url) and path.is_web) or is_zarr_store(path):
             return path
         if (path / "_delta_log").exists() or (path / "_temporary").exists():
             raise MixarrayError(

@@ -16,7 +16,7 @@ from mixarray.core.rules import Rule
 from mixarray.io.read.layouts.wide import WideColumns, families_of, shared_labels
 
 
-@dataclass(frozen=True)
+@dataclass
 class LayoutArguments:
     """The arguments of `read` that say how the data is laid out, and which of it is wanted."""
 
@@ -32,6 +32,9 @@ class LayoutArguments:
     rule: Rule | None = None
 
     def __post_init__(self) -> None:
+        # These are gone through several times, which would use up a generator.
+        self.columns = None if self.columns is None else as_list(self.columns)
+        self.optional = as_list(self.optional)
         if not isinstance(self.pieces, bool | None):
             raise MixarrayError(f"pieces must be True, False or None, not {self.pieces!r}.")
         if isinstance(self.leave_out, bool) or not isinstance(

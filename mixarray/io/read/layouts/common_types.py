@@ -29,7 +29,7 @@ def without_rounding(
     if not with_gaps and np.result_type(*types).kind != "f":
         return list(parts)
     seen = (
-        part.values if not part.chunks else part[(slice(_FIRST_VALUES),) * part.ndim].values
+        _first_values(part) if part.chunks else part.values
         for part, long in zip(parts, is_long, strict=True)
         if long and (computing or not part.chunks)
     )
@@ -43,6 +43,11 @@ def without_rounding(
         else part
         for part, long in zip(parts, is_long, strict=True)
     ]
+
+
+def _first_values(part: xr.Variable) -> np.ndarray:
+    """Read in this process, since opening a file should not start work on a cluster."""
+    return part.data[(slice(_FIRST_VALUES),) * part.ndim].compute(scheduler="synchronous")
 
 
 def _digits(part: xr.Variable) -> xr.Variable:
@@ -60,7 +65,7 @@ def _spelled(values: np.ndarray) -> np.ndarray:
 def _checked(values: np.ndarray, name: object) -> np.ndarray:
     if beyond_float(values):
         raise MixarrayError(
-            f"{name!r} holds whole numbers too long for a float, and joining its parts would round "
-            "them. Convert it to text first, or leave it out with columns=."
+            f"{name!r} holds whole numbers too long for a float, and gaps in it or joining its "
+            "parts would round them. Convert it to text first, or leave it out with columns=."
         )
     return values

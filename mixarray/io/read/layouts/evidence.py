@@ -82,7 +82,7 @@ class Conclusion:
         else:
             named = self._named_original(sources.names)
             numbers = [number for number in numbers if number not in named]
-            self.notes += [f"{sources.names[number]} left out" for number in named]
+            self.notes += [_left_out(sources.names[number]) for number in named]
             groups = [numbers] if self.asked.pieces is False else self._groups(sources, numbers)
             groups = [self._without_original(sources, group) for group in groups]
         if len({len(group) for group in groups}) > 1:
@@ -101,7 +101,7 @@ class Conclusion:
             nests.setdefault((labels.get(NEST, 0), labels.get(YEAR, 0)), []).append(number)
         for nest in nests.values():
             named = self._named_original([sources.names[number] for number in nest])
-            self.notes += [f"{sources.names[nest[place]]} left out" for place in named]
+            self.notes += [_left_out(sources.names[nest[place]]) for place in named]
             kept = self._without_original(
                 sources, [n for k, n in enumerate(nest) if k not in named]
             )
@@ -232,7 +232,7 @@ class Conclusion:
                 raise _maybe_original(f"{base} is not numbered as the others are", base)
         if found is None:
             return group
-        self.notes.append(f"the original data ({names[found]}) left out")
+        self.notes.append(f"the original data ({file_names.base_name(names[found])}) left out")
         return [number for number in group if number != group[found]]
 
     def find_original(
@@ -318,9 +318,14 @@ def named_label(given: object, labels: Sequence[object], place: str) -> object:
     if given != "none" and (not found or len(labels) < 2):
         raise MixarrayError(
             f"leave_out={given!r} must be one of several implicates, and {place} has "
-            f"{listing(labels)}."
+            f"{listing(labels) or 'none'}."
         )
     return found[0] if found else None
+
+
+def _left_out(name: str) -> str:
+    """The note is saved with the data, so it names no folder."""
+    return f"{file_names.base_name(name)} left out"
 
 
 def _grouped(numbers: list[int], belong: Callable[[int, int], bool]) -> list[list[int]]:

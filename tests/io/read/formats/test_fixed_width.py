@@ -86,3 +86,12 @@ def test_refusals(tmp_path):
     path.write_text("1100\n2200\n3300\n44")
     with pytest.raises(mx.MixarrayError, match="cut short"):
         mx.read(path, fixed_width={"x": (2, 4)})
+
+
+@pytest.mark.parametrize("pad", [lambda w: w.encode().ljust(9), lambda w: w.ljust(9).encode()])
+def test_columns_may_count_bytes_or_characters(tmp_path, pad):
+    towns = ["Zürich", "Bern", "Genève"]
+    lines = [pad(town) + b"%d2345\n" % number for number, town in enumerate(towns, 1)]
+    (tmp_path / "a.txt").write_bytes(b"".join(lines))
+    data = mx.read(tmp_path / "a.txt", fixed_width={"town": (1, 9), "x": (10, 14)})
+    assert data.town.values.tolist() == towns and data.x.values.tolist() == [12345, 22345, 32345]

@@ -239,3 +239,9 @@ def test_any_bytes_are_read_or_refused(content):
             assert mx.read(path).sizes["unit"] > 0
         except mx.MixarrayError as error:
             assert "data.csv" in str(error)
+
+
+def test_a_time_that_no_clock_shows_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t\n1,2024-01-01 10:00\n2,2024-01-01 25:61\n")
+    with pytest.raises(mx.MixarrayError, match="25:61' in data row 2"):
+        mx.read(tmp_path / "a.csv")
