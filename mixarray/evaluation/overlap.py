@@ -18,7 +18,7 @@ from mixarray.core.dims import (
 )
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.flags import FLAG_DTYPE, Flag, flag_attrs, flags_unreported, warn_if_flagged
-from mixarray.core.provenance import describe_call, passed_on
+from mixarray.core.provenance import describe_call, keeps_origin, passed_on
 from mixarray.core.rules import Rule, RuleName, find_rule, stated_rule
 from mixarray.inference.pool.covariances import variance_of
 from mixarray.inference.pool.pool_step import PoolKeywords
@@ -40,6 +40,7 @@ _LONG_NAMES = {
 }
 
 
+@keeps_origin
 def interval_overlap(
     original: xr.Dataset,
     synthetic: xr.Dataset,

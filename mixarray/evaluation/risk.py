@@ -11,7 +11,7 @@ from mixarray.core.arguments import as_names
 from mixarray.core.dims import IMPLICATE_DIMS, UNIT, implicate_counts
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.names import warn_of_added_names
-from mixarray.core.provenance import describe_call, passed_on
+from mixarray.core.provenance import describe_call, keeps_origin, passed_on
 from mixarray.core.rules import Rule, stated_rule
 from mixarray.core.seeds import Seed, resolve_seed
 from mixarray.evaluation import guessing, key_matching
@@ -42,6 +42,7 @@ MEASURES = {
 _NEED_IDS = ("expected_match_rate", "true_match_rate", "false_match_rate", "mode_success_rate")
 
 
+@keeps_origin
 def risk(
     original: Data,
     synthetic: Data,

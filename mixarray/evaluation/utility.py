@@ -19,7 +19,7 @@ from mixarray.core.dims import (
 from mixarray.core.errors import listing, warn
 from mixarray.core.flags import summarize_flags
 from mixarray.core.names import warn_of_added_names
-from mixarray.core.provenance import describe_call, passed_on
+from mixarray.core.provenance import describe_call, keeps_origin, passed_on
 from mixarray.core.rules import RuleName, is_census
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.estimate import estimate
@@ -57,6 +57,7 @@ _LARGEST = {
 }
 
 
+@keeps_origin
 def utility(
     original: Data,
     synthetic: Data,

@@ -10,7 +10,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 from mixarray.core.arguments import check_choice, check_count
 from mixarray.core.errors import MixarrayError, warn
 from mixarray.core.flags import Flag
-from mixarray.core.provenance import describe_call
+from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed
 from mixarray.execution.progress import progress
@@ -36,6 +36,7 @@ _MOST_ERROR = 0.02
 _MOST_LOG_ERROR = 0.5
 
 
+@keeps_origin
 def bayes_factors(
     data: Data,
     formula: str,

@@ -14,7 +14,7 @@ from mixarray.core.categories import categories_of, is_text
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.core.flags import Flag
 from mixarray.core.names import warn_of_added_names
-from mixarray.core.provenance import describe_call
+from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed
 from mixarray.estimation.regression.formula.model_binding import bind_model
@@ -46,6 +46,7 @@ _OUTCOME = "the level of the response"
 _RANDOM_PART = re.compile(r"[~+]\s*\([^()]*\|[^()]*\)")
 
 
+@keeps_origin
 def select_mixed(
     data: Data,
     formula: str,

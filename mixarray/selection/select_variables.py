@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mixarray.core.provenance import describe_call
+from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName
 from mixarray.core.seeds import Seed, resolve_seed
 from mixarray.io.read.intake import Data
@@ -18,6 +18,7 @@ from mixarray.selection.search_chains import LinearChain, LogisticChain
 from mixarray.selection.synthesis_model import SynthesisModel
 
 
+@keeps_origin
 def select_variables(
     data: Data,
     formula: str,

@@ -13,6 +13,7 @@ from mixarray.core.errors import MixarrayError, warn
 from mixarray.core.expressions import parse
 from mixarray.core.operations import NTILE
 from mixarray.core.provenance import describe_call, keeps_origin
+from mixarray.core.units import with_units
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.across_cells import (
     across_names,
@@ -20,6 +21,7 @@ from mixarray.estimation.estimands.across_cells import (
     with_covariance_across,
 )
 from mixarray.estimation.estimands.arithmetic import Arithmetic
+from mixarray.estimation.estimands.estimand_units import units_by_label
 from mixarray.estimation.estimands.ntiles import with_ntiles
 from mixarray.estimation.estimands.parsing import EstimandText, codes_name, parse_calls
 from mixarray.estimation.sample.assembly import assemble
@@ -143,7 +145,7 @@ def estimate(
     if across and jointly:
         order = np.argsort(groups[0])
         result = with_covariance_across(result, estimator, samples, across, order)
-    return result
+    return with_units(result, units_by_label(plain, data))
 
 
 def _groups(sample: Sample, estimators: Sequence[Estimator], jointly: bool) -> list[list[int]]:

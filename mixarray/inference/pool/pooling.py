@@ -12,6 +12,7 @@ from mixarray.core.dims import ESTIMAND, ESTIMAND2, is_lazy
 from mixarray.core.flags import Flag
 from mixarray.core.provenance import describe_call, keeps_origin
 from mixarray.core.rules import RuleName, resolve_rule
+from mixarray.core.units import units_of, with_units
 from mixarray.estimation.designs.design import Design
 from mixarray.inference.pool.cell_blocks import over_cells
 from mixarray.inference.pool.estimate_datasets import (
@@ -181,7 +182,8 @@ def pool(
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     advice = _advice(estimates, step, variables["flag"])
-    return result_dataset(estimates, variables, LONG_NAMES, step.rule, call, advice, **attrs)
+    result = result_dataset(estimates, variables, LONG_NAMES, step.rule, call, advice, **attrs)
+    return with_units(result, {} if transform else units_of(estimates))
 
 
 def tabulate(

@@ -11,11 +11,10 @@ import xarray as xr
 from mixarray.core.categories import exact_variable
 from mixarray.core.dims import UNIT
 from mixarray.core.errors import MixarrayError
-from mixarray.core.provenance import set_origin
 from mixarray.io.store.attributes import decode_attrs, split_record
 from mixarray.io.store.dask_chunks import Chunks
 from mixarray.io.store.disk_chunks import dask_chunks
-from mixarray.io.store.self_description import stored_origin
+from mixarray.io.store.self_description import restore_description
 from mixarray.io.store.stored_arrays import (
     FORMAT_VERSION,
     VERSION_ATTRIBUTE,
@@ -123,8 +122,9 @@ def _decode_group(
         variables[name] = _variable(name, own_dims, data, *parts[stored_name], ours)
         variables[name].encoding = _encoding(own_dims, each)
     coordinates = [names.get(name, name) for name in values if name in listed]
-    data = _assemble(variables, coordinates, record).assign_attrs(decode_attrs(attrs, record))
-    set_origin(data, stored_origin(added))
+    data = _assemble(variables, coordinates, record)
+    data.attrs = decode_attrs(attrs, record)
+    restore_description(data, added)
     return data
 
 
@@ -188,7 +188,8 @@ def _assemble(
     data = xr.Dataset({name: each for name, each in variables.items() if name not in unindexed})
     if unindexed:
         data = data.assign_coords(xr.Coordinates(unindexed, indexes={}))
-    data = data.set_coords(coordinates)
+    if any(name in data.data_vars for name in coordinates):
+        data = data.set_coords(coordinates)
     for dim, levels in record.get("stacked", ()):
         if all(level in data.coords and data[level].dims == (dim,) for level in levels):
             data = data.set_xindex(levels, xr.indexes.PandasMultiIndex)

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mixarray.core.dims import implicate_counts, implicate_dims
+from mixarray.core.dims import implicate_counts, implicate_dims, is_lazy
 from mixarray.core.errors import MixarrayError
 from mixarray.core.flags import is_flag
-from mixarray.core.provenance import origin_of
 from mixarray.io.store import object_text
 from mixarray.io.store.attributes import LegalNames, encode_attrs, with_record
 from mixarray.io.store.disk_chunks import disk_chunks
@@ -57,16 +56,17 @@ def _encode_node(node: xr.Dataset | xr.DataTree, path: str, zarr: bool) -> list[
         for dim, index in data.indexes.items()
         if isinstance(index, pd.MultiIndex) and dim in data.dims
     }
+    described = variable_attrs(data, node)
     sources = {
-        name: _encode_variable(name, data, names, zarr)
-        for name in data.variables
+        name: _encode_variable(name, variable, described.get(name, {}), names, zarr)
+        for name, variable in data.variables.items()
         if name not in stacked
     }
     coordinates = [sources[name].arrays[0] for name in data.coords if name in sources]
     coordinates += [array for source in sources.values() for array in source.arrays[1:]]
     attrs, record = encode_attrs(data.attrs, "the Dataset", zarr)
     counts = dict(zip("mn", implicate_counts(data), strict=True)) if implicate_dims(data) else {}
-    offered = counts | group_attrs(data, origin_of(node), path == "/")
+    offered = counts | group_attrs(data, node, path == "/")
     added = {name: value for name, value in offered.items() if name not in attrs}
     record |= {
         "names": names.changed() | {new: old for old, new in folders.items() if new != old},
@@ -100,14 +100,17 @@ def _encode_node(node: xr.Dataset | xr.DataTree, path: str, zarr: bool) -> list[
 
 
 def _encode_variable(
-    name: Hashable, data: xr.Dataset, names: LegalNames, zarr: bool
+    name: Hashable,
+    variable: xr.Variable,
+    description: dict[str, str],
+    names: LegalNames,
+    zarr: bool,
 ) -> EncodedVariable:
-    variable = data.variables[name]
     dims = tuple(names.stored[dim] for dim in variable.dims)
     array = StoredArray(names.stored[name], dims, variable.shape, np.dtype(object), {})
     record: dict[str, Any] = {}
     if isinstance(variable.dtype, np.dtype):
-        values = variable.data if variable.chunks is not None else np.asarray(variable.values)
+        values = variable.data if is_lazy(variable) else np.asarray(variable.values)
     else:
         record["pandas"] = variable.dtype
         column = pd.Series(getattr(variable.data, "array", variable.data)).array
@@ -120,7 +123,7 @@ def _encode_variable(
         source.is_flag = is_flag(name, variable)
         attrs, changes = encode_attrs(variable.attrs, "it", zarr, array.attrs)
         attrs |= array.attrs
-        added = {k: v for k, v in variable_attrs(name, data).items() if k not in attrs}
+        added = {k: v for k, v in description.items() if k not in attrs}
         array.attrs = with_record(attrs | added, record | changes | {"added": list(added)})
     except MixarrayError as error:
         raise MixarrayError(f"Cannot save the variable {name!r}: {error}") from None
@@ -194,15 +197,15 @@ def _texts(
     array.chunks = disk_chunks(values, array.dims, item_bytes)
     arrays = [array]
     if mixed:
+        codes = np.arange(len(object_text.ItemKind), dtype=np.int8)
         attrs = {
             "long_name": f"what each text in {array.name} stands for",
-            "flag_values": list(range(len(object_text.ItemKind))),
+            "flag_values": codes.tolist() if zarr else codes,
             "flag_meanings": " ".join(kind.name.lower() for kind in object_text.ItemKind),
         }
         record["kinds"] = names.fresh(f"{'_'.join(array.name.split())}_kind")
-        int8 = np.dtype(np.int8)
         arrays.append(
-            StoredArray(record["kinds"], array.dims, array.shape, int8, attrs, array.chunks)
+            StoredArray(record["kinds"], array.dims, array.shape, codes.dtype, attrs, array.chunks)
         )
     if characters:
         array.dims += (names.fresh(f"{array.name}_bytes"),)

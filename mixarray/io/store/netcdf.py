@@ -161,10 +161,11 @@ def _bypass_cache(variable: netCDF4.Variable) -> None:
 def _cache_cut_chunks(variable: netCDF4.Variable, region: Region) -> None:
     """Keep compressed chunks that a read takes only part of, or each part would inflate them."""
     chunks = variable.chunking()
-    if not isinstance(chunks, list) or not any(variable.filters().values()):
+    if not isinstance(chunks, list):
         return
     axes = list(zip(region, chunks, variable.shape, strict=True))
-    if any(part.start % step or (part.stop % step and part.stop < end) for part, step, end in axes):
+    is_cut = any(at.start % step or (at.stop % step and at.stop < end) for at, step, end in axes)
+    if is_cut and any(variable.filters().values()):
         items = math.prod(step * -(-(part.stop - part.start) // step) for part, step, _ in axes)
         # Threads work on a few neighbouring regions at once.
         size = min(4 * items * np.dtype(variable.dtype).itemsize, _LARGEST_CACHE)

@@ -103,3 +103,43 @@ def test_a_release_and_its_tables_say_nothing_of_the_confidential_file(survey, t
     mx.save(release, published := tmp_path / "release.nc")
     table = mx.tabulate(mx.read(published), "mean(y)")
     assert saved(table, tmp_path).attrs["source_files"] == line_for(published)
+
+
+def test_estimates_have_the_units_of_their_variable(survey, tmp_path):
+    data = mx.read(survey, **LAYOUT)
+    data.y.attrs["units"] = "kg"
+    estimates = mx.estimate(data, {"a": "mean(y)", "b": "quantile(y, [0.2, 0.8])"}, by="g")
+    mx.save(estimates, tmp_path / "estimates.nc")
+    plain = saved(mx.pool(mx.load(tmp_path / "estimates.nc")), tmp_path)
+    assert plain.estimate.units == plain.upper.units == "kg"
+    assert plain.total_variance.units == "(kg)^2"
+    assert saved(mx.tabulate(data, "share(y > 0)"), tmp_path).std_error.units == "1"
+    mixed = mx.tabulate(data, ["mean(y)", "mean(y * 2)"])
+    assert saved(mixed, tmp_path).attrs["estimand_units"] == '{"mean(y)": "kg"}'
+    assert saved(mixed.sel(estimand=["mean(y)"]), tmp_path).estimate.units == "kg"
+    other = mx.estimate(data.assign(y=data.y.assign_attrs(units="g")), "mean(y)")
+    joined = mx.combine({1: mx.estimate(data, "mean(y)"), 2: other}, "wave")
+    for result in (mixed, mx.pool(estimates, transform="exp"), joined):
+        assert "units" not in saved(result, tmp_path).estimate.attrs
+
+
+def test_evaluations_and_selections_name_their_sources(survey, tmp_path):
+    data = mx.read(survey, **LAYOUT)
+    original = data.isel(implicate=0, drop=True)
+    for result in (
+        mx.risk(original, data, keys="g", target="y"),
+        mx.bayes_factors(original.drop_attrs(deep=False), "y ~ g + w"),
+    ):
+        mx.save(result, path := tmp_path / "result.nc")
+        tree = xr.load_datatree(path)
+        assert tree.attrs["source_files"] == line_for(survey)
+        assert all(v.long_name for node in tree.subtree for v in node.data_vars.values())
+        assert mx.load(path).identical(result)
+
+
+def test_the_layout_names_no_folder(survey):
+    frame = pd.read_csv(survey)
+    for number, part in frame.groupby("imp"):
+        part.drop(columns="imp").to_csv(survey.with_name(f"imp{number}.csv"), index=False)
+    layout = mx.read(survey.with_name("imp*.csv"), leave_out=1).attrs["layout"]
+    assert layout.endswith(", imp1.csv left out")
