@@ -181,6 +181,14 @@ def test_likelihoods(name):
     assert_allclose(out[2], expected[2], rtol=1e-12, atol=1e-14)
 
 
+def test_gamma_terms():
+    rng = np.random.default_rng(0)
+    (y, mean, weights), out = rng.lognormal(0, 3, (3, 300)), np.empty((3, 300))
+    glm_likelihoods.gamma(y, np.log(mean), weights, out)
+    likelihood = stats.expon.logpdf(y, scale=mean) - stats.expon.logpdf(y, scale=y)
+    assert_allclose(out / weights, [np.ones(300), y / mean - 1, likelihood], atol=1e-13)
+
+
 @pytest.mark.parametrize("spread", [3, 400])
 def test_multinomial_terms(spread):
     rng = np.random.default_rng(0)

@@ -23,6 +23,7 @@ FamilyName = Literal[
     "probit",
 ]
 LinkName = Literal["identity", "logit", "probit", "log"]
+LikelihoodTerms = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 # A risk this near to 1 is on the edge of the model, where the standard errors do not hold.
 _HIGHEST_LOG_RISK = -1e-6
 
@@ -33,7 +34,7 @@ class Family:
 
     name: str
     link: str
-    terms: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None] | None
+    terms: LikelihoodTerms | None
     """From flat y, η and w, writes w times the information, score and log-likelihood in η. It is
     None for the models of `level_likelihoods`."""
     start: Callable[[np.ndarray], np.ndarray] = np.array
@@ -49,6 +50,8 @@ class Family:
     """Whether the model's covariance is scaled by Pearson's χ² over its degrees of freedom."""
     is_bounded: bool = False
     """Whether some η are impossible, so that the search must begin at `start` itself."""
+    observed_terms: LikelihoodTerms | None = None
+    """The `terms` with the observed information, with which replicates need fewer steps."""
 
     def __reduce__(self) -> tuple[Callable[[str, str], "Family"], tuple[str, str]]:
         """Workers look it up by name, and so use their own compiled kernels."""
@@ -63,12 +66,15 @@ class Family:
         """Whether each level of the response has a probability of its own."""
         return self.terms is None
 
-    def evaluate(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def evaluate(
+        self, values: np.ndarray, out: np.ndarray | None = None, in_refit: bool = False
+    ) -> np.ndarray:
         """The three `terms` from y, η and w, all along the first axis."""
-        assert self.terms is not None
+        terms = self.observed_terms if in_refit and self.observed_terms else self.terms
+        assert terms is not None
         out = np.empty_like(values) if out is None else out
         y, eta, weights = values.reshape(3, -1)
-        self.terms(y, eta, weights, out.reshape(3, -1))
+        terms(y, eta, weights, out.reshape(3, -1))
         return out
 
     def check_response(self, values: np.ndarray, text: str) -> None:
@@ -85,13 +91,10 @@ def _gaussian(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarr
     out[2] = out[1] * residual / -2
 
 
-def _gamma(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """With the log link. The log-likelihood is from the saturated model's, at a dispersion of 1."""
-    with np.errstate(all="ignore"):
-        log_ratio = np.log(y) - eta
-        excess = np.expm1(log_ratio)
-        out[0], out[1], out[2] = weights, weights * excess, weights * (log_ratio - excess)
-    out[:, weights == 0] = 0
+def _observed_gamma(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """The observed information w·y/μ is the expected information plus the score."""
+    glm_likelihoods.gamma(y, eta, weights, out)
+    out[0] += out[1]
 
 
 def _log_binomial(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
@@ -137,12 +140,13 @@ _FAMILIES = (
     Family(
         "gamma",
         "log",
-        _gamma,
+        glm_likelihoods.gamma,
         np.log,
         (math.ulp(0), np.inf),
         "above 0. The family quasipoisson allows zeros",
         canonical=False,
         has_dispersion=True,
+        observed_terms=_observed_gamma,
     ),
     Family("ordinal", "logit", None, takes_levels=True),
     Family("multinomial", "logit", None, takes_levels=True),

@@ -146,6 +146,21 @@ def poisson(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarray
 
 
 @fused_kernel
+def gamma(y: np.ndarray, eta: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """With the log link. The log-likelihood is from the saturated model's, at a dispersion of 1."""
+    information, score, likelihood = out[0], out[1], out[2]
+    ratios, logs = information, likelihood
+    for at in range(len(eta)):
+        ratios[at] = y[at] * _exp(-eta[at])
+    for at in range(len(eta)):
+        logs[at] = _log(y[at])
+    for at in range(len(eta)):
+        w, excess = weights[at], ratios[at] - 1
+        information[at], score[at] = w, w * excess
+        likelihood[at] = w * (logs[at] - eta[at] - excess)
+
+
+@fused_kernel
 def multinomial(
     eta: np.ndarray, y: np.ndarray, information: np.ndarray, likelihood: np.ndarray
 ) -> None:

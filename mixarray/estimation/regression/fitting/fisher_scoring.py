@@ -141,7 +141,7 @@ class ReplicatePass(ReplicateProducts):
         if is_shared:
             values = rows.predict(start[:, :, 0], active.any(2), observations.weight_rows)[1]
             values[2] = 1
-            information, score, _ = self.family.evaluate(values)
+            information, score, _ = self.family.evaluate(values, in_refit=True)
         offsets = np.broadcast_to(0.0 if rows.offset is None else rows.offset, block.shape)
         for own in self.sorted_rows(sums, rows, active.any(1)):
             own_shifts, at = shifts[own.versions], np.ix_(own.versions, own.places)
@@ -178,7 +178,7 @@ class ReplicatePass(ReplicateProducts):
             replicate_products.spread_predictors(
                 values, x, *rows, coefficients[at], known[at, tile], own.weights, own.places[tile]
             )
-            self.family.evaluate(values, terms)
+            self.family.evaluate(values, terms, in_refit=True)
             for products, term in zip(self.products, terms, strict=True):
                 replicate_products.add_pair_totals(
                     totals[at : at + 1], x[None], *rows, products, term, in_order
@@ -250,5 +250,5 @@ class Scoring:
             reduction = ReplicatePass(sample.plan, self.matrix, self.model, self.family, guess)
             return reduction.computed(sample)
 
-        order = 2 if self.family.canonical else 1
+        order = 2 if self.family.canonical or self.family.observed_terms else 1
         return replicate_changes(full, step, len(sample.plan.replicates or ()), order)
