@@ -2,6 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mixarray.execution.threads import serial_blas
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """As in `impute`. Threads make the peers' small products far slower on a busy machine."""
+    with serial_blas():
+        yield
+
 
 def make_people(n=400, seed=3):
     """One variable of each type, all related to `x`."""

@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import softmax
 
 from mixarray import MixarrayError
-from mixarray.execution.threads import serial_blas
 from mixarray.imputation import (
     Bootstrap,
     Cart,
@@ -25,13 +24,6 @@ from mixarray.imputation import (
 )
 from mixarray.imputation.models.kde_transform import NormalScores
 from mixarray.imputation.models.linear_posterior import fit_line
-
-
-@pytest.fixture(autouse=True)
-def one_blas_thread():
-    """As in `impute`. Threads make these small products many times slower on a busy machine."""
-    with serial_blas():
-        yield
 
 
 @pytest.fixture
