@@ -79,22 +79,29 @@ def test_influence_values():
     assert_allclose(out, plain_influence(lines[0, code.clip(0)].T, x, leads))
 
 
-@pytest.mark.parametrize("size", [1, 13, 256, 257, 700])
+@pytest.mark.parametrize("size", [1, 4, 500, 501, 700])
 def test_spread_over_strata_and_clusters(size):
     (x, w, _), rng = draw(size, 2), np.random.default_rng(0)
     clusters = np.sort(rng.integers(size // 3 + 1, size=size))
     strata, factors = clusters // 40, rng.normal(size=(2, 7, 2))
-    units = strata << order_influence.CLUSTER_BITS | clusters
+    ends = 3 * strata + (np.diff(clusters, append=-1) != 0) + (np.diff(strata, append=-1) != 0)
+    ends, table = read_only(ends[None], np.uint32), np.zeros((2, 7, 3, 4))
+    table[..., 1:, 0], table[..., 2, 1] = factors[..., :1], factors[..., 1]
+    table[..., 0, 2] = table[..., :2, 3] = 1
     lines, leads = rng.normal(5, 1, (2, 2, 6, 4)), rng.normal(size=x.shape)
+    lines[:, 1, [1, 2, 4]] = 0
     spread, count = np.zeros((2, 2, 4)), np.empty((2, 1), np.int64)
-    inputs = lines, x, w[None], leads, units[None], factors, np.array([1, 0])
-    order_influence.design_spread(spread, count, *map(read_only, inputs))
+    inputs = [read_only(each) for each in (lines, x, w[None], leads)]
+    order_influence.design_spread(
+        spread, *inputs, ends, table.reshape(2, -1, 4), np.array([1, 0]), True
+    )
+    order_influence.count_to_two(count, *inputs[1:3], ends)
     for row, group, lane in np.ndindex(spread.shape):
         z = np.nan_to_num(w * plain_influence(lines[row, group, :, lane], x[row], leads[row]))
         (a, b), totals = factors[1 - row].T, np.bincount(clusters, z)
         expected = a[np.arange(len(totals)) // 40] @ totals**2 + b @ np.bincount(strata, z, 7) ** 2
         assert_allclose(spread[row, group, lane], expected)
-        assert count[row, 0] == len(set(clusters[z != 0]))
+        assert count[row, 0] == min(len(set(clusters[z != 0])), 2)
 
 
 @pytest.mark.parametrize("negative", [False, True])
@@ -116,13 +123,15 @@ def test_sums_under_replicate_weights(size, negative):
 def test_brackets():
     x, w, code = draw(500, 1)
     value, brackets = read_only(x[0]), np.tile([4.0, 7.0], (GROUPS, 1, 1))
-    within = (code >= 0) & (w != 0) & (value >= 4) & (value <= 7)
-    inside, bins = np.zeros((1, 500), bool), np.tile([0, 0, np.inf, -np.inf], (GROUPS, 1, 5, 1))
-    quantile_search.mark_inside(inside, read_only(brackets), value, w, code)
-    assert_array_equal(inside[0], within)
-    quantile_search.add_to_bins(bins, brackets, np.array([0]), value, w, code)
+    within = (code >= 0) & (value >= 4) & (value <= 7)
+    places, bins = np.empty(500, np.int64), np.tile([0, 0, np.inf, -np.inf], (GROUPS, 1, 5, 1))
+    count = quantile_search.find_inside(places, np.r_[[[np.nan] * 2], brackets[:, 0]], value, code)
+    assert_array_equal(places[:count], np.flatnonzero(within))
+    scales = np.empty((GROUPS, 1, 4), np.int64)
+    quantile_search.bin_scales(scales[:, 0], brackets[:, 0], 3)
+    quantile_search.add_to_bins(bins, scales, np.array([0]), value, w, code)
     for group, place in np.ndindex(GROUPS, 3):
-        at = within & (code == group) & (np.minimum(value - 4, 2.5) // 1 == place)
+        at = within & (w != 0) & (code == group) & (np.minimum(value - 4, 2.5) // 1 == place)
         assert_allclose(
             bins[group, 0, place + 1], [w[at].sum(), at.sum(), min(value[at]), max(value[at])]
         )

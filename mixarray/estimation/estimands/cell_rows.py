@@ -6,6 +6,7 @@ a kernel treats many cells.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -18,7 +19,9 @@ from mixarray.execution.progress import progress
 from mixarray.execution.threads import spans, thread_count, thread_map
 from mixarray.kernels.compile import is_small, read_only
 from mixarray.kernels.estimation import sorted_rows as kernels
+from mixarray.kernels.estimation.order_influence import ENDS_CLUSTER, ENDS_STRATUM
 
+CLUSTER_BITS = 32
 _MATRIX_VALUES = 2**18
 _GROUP_VALUES = 2**21
 
@@ -92,6 +95,7 @@ class UnitKeys(NamedTuple):
     """The sampling units of one version's observations, which all versions share."""
 
     keys: np.ndarray
+    """The stratum above `CLUSTER_BITS` bits, and the cluster in them."""
     order: np.ndarray | None
     """The order that makes each stratum and cluster a run, unless they already are."""
 
@@ -102,7 +106,7 @@ class _GroupLayout:
 
     layout: PaddedLayout
     weights: np.ndarray | None
-    units: np.ndarray | None
+    ends: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -111,8 +115,8 @@ class CellRows:
 
     x: np.ndarray
     w: np.ndarray
-    units: np.ndarray
-    """The key of each observation's stratum and cluster."""
+    ends: np.ndarray
+    """For each observation, 3 × its stratum + whether it ends its cluster or stratum in the row."""
     versions: np.ndarray
     cells: np.ndarray
     layout: PaddedLayout
@@ -135,27 +139,32 @@ def visit_cells(
     """Give the visitor every cell of each column, in threads. It must not keep the matrices."""
     values, groups = block.size * len(block.versions), _version_groups(block)
     compiled = not is_small(values) if compiled is None else compiled
-    first, is_shared = (
-        _lay_out(Observations(plan, groups[0]), compiled, units),
-        plan.is_shared(block),
-    )
+    first = Observations(plan, groups[0])
+    of_first = _lay_out(first, compiled, units)
+    is_shared = plan.is_shared(block) and not plan.reweighted
 
     def visit(
         group: Block, column: Column, laid: _GroupLayout, x: np.ndarray, matrix: RowMatrix
     ) -> None:
         cells, versions = np.divmod(matrix.keys, len(group.versions))
         w = np.ones((1, matrix.width)) if laid.weights is None else matrix.of(laid.weights)
-        keys = np.arange(matrix.width)[None] if laid.units is None else matrix.of(laid.units)
-        rows = CellRows(matrix.of(x), w, keys, group.versions[versions], cells, laid.layout, matrix)
+        if laid.ends is None:
+            ends = np.full((1, matrix.width), ENDS_CLUSTER, np.uint32)
+            ends[0, -1] = ENDS_STRATUM
+        else:
+            ends = matrix.of(laid.ends)
+        rows = CellRows(matrix.of(x), w, ends, group.versions[versions], cells, laid.layout, matrix)
         with np.errstate(all="ignore"):
             visitor(column, rows)
 
     def run(advance: Callable[[int], None], several: slice) -> None:
-        laid, x = first, None
+        laid, x = of_first, None
         for group in groups[several]:
-            observations, size = Observations(plan, group), group.size * len(group.versions)
-            is_alike = is_shared and not plan.reweighted and len(laid.layout.places) == size
-            if group is not groups[0] and not is_alike:
+            # Where the versions have the same cells and weights, those are worked out once.
+            is_known = is_shared or group is groups[0]
+            observations = copy(first) if is_known else Observations(plan, group)
+            observations.block, size = group, group.size * len(group.versions)
+            if not is_known or len(laid.layout.places) != size:
                 laid, x = _lay_out(observations, compiled, units), None
             for column in columns:
                 x = laid.layout.padded(_flat(group, observations.values(column)), np.nan, x)
@@ -188,8 +197,23 @@ def _lay_out(observations: Observations, compiled: bool, units: UnitKeys | None)
     return _GroupLayout(
         layout,
         layout.padded(_flat(block, weights), 0.0) if is_weighted else None,
-        layout.padded(_flat(block, units.keys), 0) if units else None,
+        _ends(layout, _flat(block, units.keys)) if units else None,
     )
+
+
+def _ends(layout: PaddedLayout, keys: np.ndarray) -> np.ndarray:
+    padded, ends = layout.padded(keys, 0), np.empty(layout.size, np.uint32)
+
+    def mark(matrix: RowMatrix) -> None:
+        units, out = matrix.of(padded), matrix.of(ends)
+        strata = (units >> CLUSTER_BITS).astype(np.uint32)
+        np.multiply(strata, 3, out=out)
+        out[:, :-1] += units[:, :-1] != units[:, 1:]
+        out[:, :-1] += strata[:, :-1] != strata[:, 1:]
+        out[:, -1] += ENDS_STRATUM
+
+    thread_map(mark, layout.matrices)
+    return ends
 
 
 def _version_groups(block: Block) -> list[Block]:

@@ -20,7 +20,7 @@ from mixarray.estimation.estimands.sorted_cells import (
     quantiles_of,
 )
 from mixarray.estimation.sample.sample import Column, Observations, Sample, SamplePlan
-from mixarray.execution.blocks import BLOCK_VALUES, Block, Blocks
+from mixarray.execution.blocks import BLOCK_VALUES, Block, Blocks, Rows
 from mixarray.execution.threads import thread_map
 from mixarray.kernels.compile import is_small, read_only
 from mixarray.kernels.estimation import quantile_search as kernels
@@ -45,14 +45,19 @@ class _ByColumn:
     def versions(self, block: Block) -> Iterator[tuple[int, list[int], list[np.ndarray]]]:
         """For each column and version: the version, the targets, and (values, weights, codes)."""
         observations = Observations(self.plan, block)
+        one_weight = read_only(observations.weights.ravel()[:1])
         for column, targets in self.places.items():
-            rows = (
-                block.rows(observations.values(column), np.float64),
-                observations.weight_rows,
-                observations.code_rows,
-            )
+            x = observations.values(column)
+            values = block.rows(x, np.float32 if x.dtype == np.float32 else np.float64)
             for version in range(len(block.versions)):
-                yield version, targets, [flat[at[version] :][: block.size] for flat, at in rows]
+                x, code = (_row(each, version, block) for each in (values, observations.code_rows))
+                varies = observations.weights.size > 1
+                w = _row(observations.weight_rows, version, block) if varies else one_weight
+                yield version, targets, [x, w, code]
+
+
+def _row(rows: Rows, version: int, block: Block) -> np.ndarray:
+    return rows[0][rows[1][version] :][: block.size]
 
 
 @dataclass(frozen=True)
@@ -99,14 +104,17 @@ class _Binning(_ByColumn):
 
     @property
     def state_bytes(self) -> int:
-        return self.brackets[0].size * self.bins * 16
+        return self.brackets[0].size * self.bins * 32
 
     def step(self, block: Block) -> np.ndarray:
         brackets = self.brackets[block.versions]
         state = np.empty((*brackets.shape[:3], self.bins, 4))
         state[...] = np.tile(_EMPTY_BIN, (self.bins, 1))
+        scales = np.empty((*brackets.shape[:3], 4), np.int64)
+        kernels.bin_scales(scales.reshape(-1, 4), brackets.reshape(-1, 2), self.bins - 2)
         for version, targets, arrays in self.versions(block):
-            kernels.add_to_bins(state[version], brackets[version], np.array(targets), *arrays)
+            wanted = [k for k in targets if not np.isnan(brackets[version, :, k]).all()]
+            kernels.add_to_bins(state[version], scales[version], np.array(wanted, int), *arrays)
         return state
 
     def merge(self, partials: Sequence[np.ndarray]) -> np.ndarray:
@@ -129,13 +137,16 @@ class _Collection(_ByColumn):
     def step(self, block: Block) -> list[np.ndarray]:
         found = []
         cells, count = self.brackets.shape[1:3]
+        places = np.empty(block.size, np.int64)
         for version, targets, (x, w, code) in self.versions(block):
-            inside = np.empty((len(targets), block.size), bool)
-            brackets = read_only(self.brackets[block.versions[version]][:, targets])
-            kernels.mark_inside(inside, brackets, x, w, code)
-            target, at = np.divmod(np.flatnonzero(inside), block.size)
-            keys = (block.versions[version] * cells + code[at]) * count + np.array(targets)[target]
-            found.append([keys.astype(np.int32), x[at], w[at]])
+            for target in targets:
+                brackets = np.vstack(
+                    [[np.nan] * 2, self.brackets[block.versions[version], :, target]]
+                )
+                at = places[: kernels.find_inside(places, brackets, x, code)]
+                at = at[w.take(at, mode="clip") != 0]
+                keys = (block.versions[version] * cells + code[at]) * count + target
+                found.append([keys.astype(np.int32), x[at], w.take(at, mode="clip")])
         return self.merge(found)
 
     def merge(self, partials: Sequence[_Values]) -> _Values:
@@ -240,6 +251,7 @@ def _binned(blocks: Blocks, binning: _Binning) -> np.ndarray:
     state = np.empty((*binning.brackets.shape[:3], binning.bins, 4))
     for versions, part in blocks.gather(binning, "Quantiles"):
         state[versions] = part
+    state[np.isnan(binning.brackets[..., 0])] = _EMPTY_BIN
     return state
 
 

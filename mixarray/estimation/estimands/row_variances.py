@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixarray.estimation.estimands.cell_rows import CellRows, UnitKeys
+from mixarray.estimation.estimands.cell_rows import CLUSTER_BITS, CellRows, UnitKeys
 from mixarray.estimation.estimands.order_formulas import (
     OrderStatistic,
     Summary,
@@ -22,9 +22,16 @@ from mixarray.estimation.variance.estimator import Traits
 from mixarray.estimation.variance.strata import SamplingUnits, StratumCounts, sampling_units
 from mixarray.estimation.variance.variance_formulas import CellStrata, from_strata
 from mixarray.execution.blocks import Block
-from mixarray.execution.row_groups import run_starts
 from mixarray.kernels.compile import read_only
-from mixarray.kernels.estimation.order_influence import CLUSTER_BITS, LANES, LEVEL, design_spread
+from mixarray.kernels.estimation import order_influence as kernels
+from mixarray.kernels.estimation.order_influence import (
+    ENDS_CLUSTER,
+    ENDS_STRATUM,
+    GOES_ON,
+    LANES,
+    LEVEL,
+    SLOPE,
+)
 
 
 @dataclass(frozen=True)
@@ -56,8 +63,13 @@ class RowVariances:
 
     @cached_property
     def _factors(self) -> np.ndarray:
+        """As `design_spread` takes them."""
         scale, centring = self.counts.factors.scale, self.counts.factors.centring
-        return np.stack([scale, -scale * centring], axis=-1)
+        factors = np.zeros((*scale.shape, 3, 4))
+        factors[..., ENDS_CLUSTER:, 0] = scale[..., None]
+        factors[..., ENDS_STRATUM, 1] = -scale * centring
+        factors[..., GOES_ON, 2] = factors[..., :ENDS_STRATUM, 3] = 1
+        return factors.reshape(len(scale), -1, 4)
 
     def spread(
         self,
@@ -72,7 +84,11 @@ class RowVariances:
         add_up = _by_kernel if rows.layout.compiled else _by_numpy
         spread, clusters = add_up(rows, leads, lines, self._factors)
         spread = np.where(is_quantile, spread / summary["weight"] ** 2, spread)
-        return {"spread": np.maximum(spread, 0), "clusters": clusters}
+        # Beyond two, the number of clusters matters only to df="domain", which has no `units`.
+        return {
+            "spread": np.maximum(spread, 0),
+            "clusters": clusters if self.units else summary["n"],
+        }
 
     def finish(self, spread: np.ndarray, clusters: np.ndarray) -> Summary:
         """`variance`, `df_complete` and `flag`, over (version, cell, estimand)."""
@@ -104,27 +120,31 @@ def _unit_keys(block: Block, units: SamplingUnits) -> UnitKeys:
 def _by_kernel(
     rows: CellRows, leads: np.ndarray, lines: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    height, count = lines.shape[:2]
+    (height, count), versions = lines.shape[:2], rows.versions % len(factors)
+    # Quantiles take less work where they have a group of lanes to themselves.
+    order = np.argsort(~lines[..., SLOPE].any(0), kind="stable")
     groups = np.zeros((height, count + -count % LANES, 6))
-    groups[:, :count] = lines
-    groups = groups.reshape(height, -1, LANES, 6).swapaxes(2, 3)
+    groups[:, :count] = lines[:, order]
+    groups = read_only(groups.reshape(height, -1, LANES, 6).swapaxes(2, 3))
     spread, clusters = np.zeros((*groups.shape[:2], LANES)), np.empty((height, 1), np.int64)
-    inputs = groups, rows.x, rows.w, leads, rows.units, factors, rows.versions % len(factors)
-    design_spread(spread, clusters, *map(read_only, inputs))
-    return spread.reshape(height, -1)[:, :count], clusters
+    x, w, leads, ends = map(read_only, (rows.x, rows.w, leads, rows.ends))
+    kernels.design_spread(
+        spread, groups, x, w, leads, ends, factors, versions, factors.shape[1] > 3
+    )
+    kernels.count_to_two(clusters, x, w, ends)
+    return spread.reshape(height, -1)[:, np.argsort(order)], clusters
 
 
 def _by_numpy(
     rows: CellRows, leads: np.ndarray, lines: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    counted = (rows.x == rows.x) & (rows.w != 0)
-    w, keys = (np.broadcast_to(each, counted.shape)[counted] for each in (rows.w, rows.units))
-    fields = list(lines.transpose(2, 1, 0)[..., None])
-    z, row = influence_at(fields, rows.x, leads)[:, counted] * w, np.nonzero(counted)[0]
-    spread, strata = np.zeros(lines.shape[:2]), keys >> CLUSTER_BITS
-    runs = [run_starts([row, each]) for each in (keys, strata)]
-    for term, starts in enumerate(runs):
-        factor = factors[rows.versions[row[starts]] % len(factors), strata[starts], term]
+    counted, ends = (rows.x == rows.x) & (rows.w != 0), np.broadcast_to(rows.ends, rows.x.shape)
+    z = influence_at(list(lines.transpose(2, 1, 0)[..., None]), rows.x, leads)
+    z, spread = np.where(counted, z * rows.w, 0.0).reshape(len(z), -1), np.zeros(lines.shape[:2])
+    for term, end in ((1, ENDS_STRATUM), (0, ENDS_CLUSTER)):
+        last = np.flatnonzero(ends % 3 >= end)
+        starts, row = np.append(0, last[:-1] + 1), last // ends.shape[1]
+        factor = factors[rows.versions[row] % len(factors), ends.take(last), term]
         for k, totals in enumerate(np.add.reduceat(z, starts, 1)):
-            spread[:, k] += np.bincount(row[starts], factor * totals**2, len(spread))
-    return spread, np.bincount(row[runs[0]], minlength=len(spread))[:, None]
+            spread[:, k] += np.bincount(row, factor * totals**2)
+    return spread, np.bincount(row, np.logical_or.reduceat(counted.ravel(), starts))[:, None]

@@ -12,9 +12,9 @@ from mixarray.kernels.unsafe import FlatRows, add, load, multiply, multiply_add,
 LEVEL, SLOPE, FACTOR, JUMP, BEND, LIMIT = range(6)
 LANES = 4
 LARGEST = np.finfo(np.float64).max
-# A sampling unit's key has its stratum above so many bits, and its cluster in them.
-CLUSTER_BITS = 32
-_TILE = 256
+# An observation is followed by its own cluster, by another of its stratum, or by neither.
+GOES_ON, ENDS_CLUSTER, ENDS_STRATUM = range(3)
+_TILE = 500
 # Row m has the bits of m, which spares a comparison of vectors.
 _BITS = np.array([[m >> lane & 1 for lane in range(LANES)] for m in range(2**LANES)], float)
 
@@ -43,57 +43,47 @@ def influence_values(
 @kernel
 def design_spread(
     spread: np.ndarray,
-    clusters: np.ndarray,
     lines: np.ndarray,
     x: np.ndarray,
     w: np.ndarray,
     leads: np.ndarray,
-    units: np.ndarray,
+    ends: np.ndarray,
     factors: np.ndarray,
     versions: np.ndarray,
+    has_strata: bool,
 ) -> None:
     """Σ_h a_h·Σz² + b_h·(Σz)² for each row, where z is a cluster's total of w × influence.
 
     Along a row, the observations of each stratum and of each cluster are adjacent. `w`, `leads` and
-    `units` may have one row, which then serves all.
+    `ends` may have one row, which then serves all.
 
     Args:
         spread: Over (row, group, lane), with `LANES` estimands in each group. It starts as 0.
-        clusters: Takes the number of each row's clusters that have a value and a weight.
         lines: Over (row, group, 6, lane).
-        factors: a and b, over (version, stratum, 2). `versions` has each row's.
+        ends: For each observation, 3 × its stratum + what it ends.
+        factors: Over (version, such an end, 4): a if the cluster ends, b if the stratum does, and
+            whether each goes on. `versions` has each row's.
+        has_strata: False leaves out the terms with b, as z adds up to 0 in a whole row.
     """
-    zero, width, groups = pack((0.0, 0.0, 0.0, 0.0)), x.shape[1], lines.shape[1]
-    bits, masks, keys = _BITS.copy(), np.empty(_TILE, np.int64), np.empty(_TILE + 2, np.int64)
-    terms, open_totals = np.empty((7, _TILE)), np.zeros((groups, 2, LANES))
+    zero, groups = pack((0.0, 0.0, 0.0, 0.0)), lines.shape[1]
+    bits, masks, open_totals = (
+        _BITS.copy(),
+        np.empty(_TILE, np.uint32),
+        np.empty((groups, 2, LANES)),
+    )
+    own_x, own_w, own_leads = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
     for row in range(len(x)):
-        own, last, counted = factors[versions[row]], -1, 0
-        open_totals[:], keys[_TILE] = 0.0, -1
-        for start in range(0, width, _TILE):
-            stop = min(start + _TILE, width)
-            values, weights = x[row, start:stop], w[row % len(w), start:stop]
-            lead, unit = leads[row % len(leads), start:stop], units[row % len(units), start:]
+        table, open_totals[:] = factors[versions[row]], 0.0
+        for start in range(0, x.shape[1], _TILE):
+            values, weights = x[row, start : start + _TILE], w[row % len(w), start:]
+            lead, end = leads[row % len(leads), start:], ends[row % len(ends), start:]
             size = np.uint64(len(values))
-            # The keys of the tile, between those before it and after it.
-            keys[0] = keys[_TILE]
-            before, current, after = keys, keys[1:], keys[2:]
             for i in range(size):
-                is_counted = (values[i] == values[i]) & (weights[i] != 0)
-                terms[0, i] = _finite(values[i]) if is_counted else 0.0
-                terms[1, i] = weights[i] if is_counted else 0.0
-                terms[2, i] = _finite(lead[i]) if is_counted else 0.0
-                current[i] = unit[i]
-            current[size] = unit[size] if stop < width else -1
+                value, weight = values[i], weights[i]
+                own_x[i] = value if abs(value) < np.inf else 0.0
+                own_w[i] = weight if value == value else 0.0
             for i in range(size):
-                terms[3, i] = before[i] == current[i]
-                terms[4, i] = before[i] >> CLUSTER_BITS == current[i] >> CLUSTER_BITS
-            for i in range(size):
-                key, is_counted = current[i], terms[1, i] != 0
-                stratum = np.uint64(key >> CLUSTER_BITS)
-                terms[5, i] = own[stratum, 0] * (key != after[i])
-                terms[6, i] = own[stratum, 1] * (key >> CLUSTER_BITS != after[i] >> CLUSTER_BITS)
-                counted += is_counted & (key != last)
-                last += (key - last) * is_counted
+                own_leads[i] = lead[i] if abs(lead[i]) < np.inf else 0.0
             for group in range(groups):
                 line, limits = lines[row, group], lines[row, group, LIMIT]
                 first, second, third, fourth = limits[0], limits[1], limits[2], limits[3]
@@ -105,19 +95,41 @@ def design_spread(
                 factor, totals = load(line, FACTOR * LANES, zero), open_totals[group]
                 of_cluster, of_stratum = load(totals, 0, zero), load(totals, LANES, zero)
                 squares, centring = load(spread[row, group], 0, zero), zero
+                cluster_goes_on = stratum_goes_on = splat(1.0, zero)
+                # A group of quantiles alone needs only the level and the jump.
+                has_slopes = line[SLOPE].any() or line[FACTOR].any() or line[BEND].any()
                 for i in range(size):
-                    value = splat(terms[0, i], zero)
-                    z = multiply_add(factor, splat(terms[2, i], zero), level)
-                    z = multiply_add(slope, value, z)
-                    z = multiply_add(load(bits, masks[i], zero), multiply_add(bend, value, jump), z)
-                    z = multiply(z, splat(terms[1, i], zero))
-                    of_cluster = multiply_add(of_cluster, splat(terms[3, i], zero), z)
-                    of_stratum = multiply_add(of_stratum, splat(terms[4, i], zero), z)
-                    closed = multiply(of_cluster, splat(terms[5, i], zero))
+                    is_below, at = load(bits, masks[i], zero), end[i]
+                    z = multiply_add(is_below, jump, level)
+                    if has_slopes:
+                        z = multiply_add(factor, splat(own_leads[i], zero), z)
+                        z = multiply_add(
+                            multiply_add(is_below, bend, slope), splat(own_x[i], zero), z
+                        )
+                    z = multiply(z, splat(own_w[i], zero))
+                    of_cluster = multiply_add(of_cluster, cluster_goes_on, z)
+                    closed = multiply(of_cluster, splat(table[at, 0], zero))
                     squares = multiply_add(closed, of_cluster, squares)
-                    closed = multiply(of_stratum, splat(terms[6, i], zero))
-                    centring = multiply_add(closed, of_stratum, centring)
-                store(totals, 0, of_cluster)
-                store(totals, LANES, of_stratum)
+                    cluster_goes_on = splat(table[at, 2], zero)
+                    if has_strata:
+                        of_stratum = multiply_add(of_stratum, stratum_goes_on, z)
+                        closed = multiply(of_stratum, splat(table[at, 1], zero))
+                        centring = multiply_add(closed, of_stratum, centring)
+                        stratum_goes_on = splat(table[at, 3], zero)
+                store(totals, 0, multiply(of_cluster, cluster_goes_on))
+                store(totals, LANES, multiply(of_stratum, stratum_goes_on))
                 store(spread[row, group], 0, add(squares, centring))
-        clusters[row, 0] = counted
+
+
+@kernel
+def count_to_two(clusters: np.ndarray, x: np.ndarray, w: np.ndarray, ends: np.ndarray) -> None:
+    """Whether 0, 1 or more of each row's clusters have a value with a weight."""
+    for row in range(len(x)):
+        count, is_counted = 0, False
+        for i in range(x.shape[1]):
+            is_counted |= x[row, i] == x[row, i] and w[row % len(w), i] != 0
+            if is_counted and ends[row % len(ends), i] % 3 != GOES_ON:
+                count, is_counted = count + 1, False
+                if count == 2:
+                    break
+        clusters[row, 0] = count

@@ -1,25 +1,40 @@
-"""Brackets around weighted quantiles by group."""
+"""Brackets around weighted quantiles by group.
+
+Whether a value is missing or inside a bracket cannot be predicted, so neither is a branch.
+"""
 
 import numpy as np
 
 from mixarray.kernels.compile import inline, kernel
+from mixarray.kernels.unsafe import prefetch
 
 # The fields of a histogram bin.
 WEIGHT, COUNT, LEAST, GREATEST = range(4)
-_TILE = 1024
+_TILE = 256
 
 
 @inline
-def _rank(value: float) -> np.uint64:
-    """An unsigned integer that orders as the float does, and spreads heavy tails evenly."""
+def _rank(value: float) -> np.int64:
+    """An integer that orders as the float does, and spreads heavy tails evenly."""
     bits = np.float64(value + 0.0).view(np.int64)
-    return np.uint64(bits ^ (bits >> 63 | -(1 << 63)))
+    return bits ^ (bits >> 63 & (1 << 63) - 1)
+
+
+@kernel
+def bin_scales(scales: np.ndarray, brackets: np.ndarray, inner: int) -> None:
+    """For each bracket: the ranks of its ends, and a shift and a factor that lead to a bin."""
+    for at in range(len(brackets)):
+        low, high, shift = _rank(brackets[at, 0]), _rank(brackets[at, 1]), np.uint64(0)
+        while np.uint64(high - low) >> shift >= 1 << 20:
+            shift += np.uint64(1)
+        factor = (inner << 32) // (np.int64(np.uint64(high - low) >> shift) + 1)
+        scales[at, 0], scales[at, 1], scales[at, 2], scales[at, 3] = low, high, shift, factor
 
 
 @kernel
 def add_to_bins(
     bins: np.ndarray,
-    brackets: np.ndarray,
+    scales: np.ndarray,
     targets: np.ndarray,
     x: np.ndarray,
     w: np.ndarray,
@@ -27,31 +42,35 @@ def add_to_bins(
 ) -> None:
     """Spread the values over bins[group, target], of which the ends take all outside the bracket.
 
-    Whether a value is missing or inside a bracket cannot be foreseen, so neither is a branch.
+    `scales` is over (group, target, 4). `w` may be one weight for all.
     """
-    inner, counted = bins.shape[2] - 2, np.empty(_TILE, np.uint64)
+    count, width = np.uint64(bins.shape[1]), np.uint64(bins.shape[2])
+    flat, scale, last = bins.reshape(-1, 4), scales.reshape(-1, 4), np.uint64(len(w) - 1)
+    counted, places = np.empty(_TILE, np.uint64), np.empty(_TILE, np.uint64)
     for start in range(0, len(code), _TILE):
-        count = np.uint64(0)
+        size = np.uint64(0)
         for i in range(np.uint64(start), np.uint64(min(start + _TILE, len(code)))):
-            counted[count] = i
-            count += np.uint64((code[i] >= 0) & (x[i] == x[i]) & (w[i] != 0))
-        for t in range(len(targets)):
-            target = np.uint64(targets[t])
-            for k in range(count):
-                i = counted[k]
-                value, group = x[i], np.uint32(code[i])
-                low, high = brackets[group, target, 0], brackets[group, target, 1]
-                if low != low:
-                    continue
-                origin = _rank(low)
-                span = max(np.float64(_rank(high) - origin), 1.0)
-                place = np.float64(_rank(min(max(value, low), high)) - origin) / span
-                inside = min(int(place * inner), inner - 1) + 1
-                at = np.uint64(max(inside * (value >= low), (inner + 1) * (value > high)))
-                bins[group, target, at, WEIGHT] += w[i]
-                bins[group, target, at, COUNT] += 1
-                bins[group, target, at, LEAST] = min(bins[group, target, at, LEAST], value)
-                bins[group, target, at, GREATEST] = max(bins[group, target, at, GREATEST], value)
+            counted[size] = i
+            size += np.uint64((code[i] >= 0) & (x[i] == x[i]) & (w[min(i, last)] != 0))
+        for target in targets:
+            # The bins are found and fetched first, so that their reads of memory overlap.
+            for k in range(size):
+                rank = _rank(x[counted[k]])
+                own = np.uint64(code[counted[k]]) * count + np.uint64(target)
+                low, high = scale[own, 0], scale[own, 1]
+                steps = np.uint64(min(max(rank, low), high) - low) >> np.uint64(scale[own, 2])
+                inside = (np.int64(steps) * scale[own, 3] >> 32) + (rank >= low)
+                at = inside + (np.int64(width) - 1 - inside) * (rank > high)
+                places[k] = own * width + np.uint64(at)
+                prefetch(flat, 4 * np.int64(places[k]))
+            for k in range(size):
+                i, place = counted[k], places[k]
+                value = np.float64(x[i])
+                least, greatest = flat[place, LEAST], flat[place, GREATEST]
+                flat[place, WEIGHT] += w[min(i, last)]
+                flat[place, COUNT] += 1
+                flat[place, LEAST] = value if value < least else least
+                flat[place, GREATEST] = value if value > greatest else greatest
 
 
 @kernel
@@ -65,12 +84,13 @@ def merge_bins(out: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
 
 
 @kernel
-def mark_inside(
-    inside: np.ndarray, brackets: np.ndarray, x: np.ndarray, w: np.ndarray, code: np.ndarray
-) -> None:
-    """inside[t, i]: whether observation i lies within its group's bracket t."""
-    for t in range(len(inside)):
-        for i in range(np.uint64(len(code))):
-            group = np.uint32(max(code[i], 0))
-            within = (brackets[group, t, 0] <= x[i]) & (x[i] <= brackets[group, t, 1])
-            inside[t, i] = within & (code[i] >= 0) & (w[i] != 0)
+def find_inside(out: np.ndarray, brackets: np.ndarray, x: np.ndarray, code: np.ndarray) -> int:
+    """List the observations within their group's bracket, and count them.
+
+    `brackets` starts with one of NaN, for the code −1.
+    """
+    size = np.uint64(0)
+    for i in range(np.uint64(len(code))):
+        group, out[size] = np.uint32(code[i] + 1), i
+        size += np.uint64((brackets[group, 0] <= x[i]) & (x[i] <= brackets[group, 1]))
+    return np.int64(size)

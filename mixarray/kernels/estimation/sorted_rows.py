@@ -59,24 +59,34 @@ def take_in_order(
     Values that differ only under the mask may be out of turn, and are moved into place. It gives
     up, with False, if they are so many that another sort would be quicker.
     """
-    one, moves_left = np.uint64(1), 4 * x.size
+    one, moves_left, width = np.uint64(1), 4 * x.size, x.shape[1]
     for row in range(len(x)):
-        own, greatest = w[row % len(w)], -np.inf
-        for i in range(np.uint64(x.shape[1])):
-            column = np.uint64(order[row, i] & mask)
-            value, at = x[row, column], i
+        own_x, own_w, greatest = x[row], w[row % len(w)], -np.inf
+        out, out_w, columns = values[row], weights[row], order[row]
+        for i in range(np.uint64(width)):
+            # The next row is read in no order, so it is fetched beforehand.
+            prefetch(own_x, width + np.int64(i))
+            prefetch(own_w, width + np.int64(i))
+            column = np.uint64(columns[i] & mask)
+            value, at = own_x[column], i
             if value < greatest:
-                while at > 0 and values[row, at - one] > value:
-                    values[row, at], order[row, at] = values[row, at - one], order[row, at - one]
-                    weights[row, at] = weights[row, at - one]
+                while at > 0 and out[at - one] > value:
+                    out[at], out_w[at], columns[at] = (
+                        out[at - one],
+                        out_w[at - one],
+                        columns[at - one],
+                    )
                     at -= one
                 moves_left -= np.int64(i - at)
                 if moves_left < 0:
                     return False
             else:
                 greatest = value
-            values[row, at], order[row, at] = value, column
-            weights[row, at] = own[column] if value == value else 0.0
+            out[at], out_w[at], columns[at] = (
+                value,
+                own_w[column] if value == value else 0.0,
+                column,
+            )
     return True
 
 
@@ -112,12 +122,12 @@ def running_sums(
 def count_below(out: np.ndarray, matrix: np.ndarray, limits: np.ndarray, or_equal: bool) -> None:
     """How many values of each rising row are below each of its limits."""
     for row in range(len(matrix)):
-        for k in range(limits.shape[1]):
-            low, high, limit = 0, matrix.shape[1], limits[row, k]
-            while low < high:
-                middle = (low + high) // 2
-                if matrix[row, middle] < limit or (or_equal and matrix[row, middle] == limit):
-                    low = middle + 1
-                else:
-                    high = middle
-            out[row, k] = low
+        values, at, left = matrix[row], out[row], matrix.shape[1]
+        at[:] = 0
+        # The searches go in step, so that their reads of memory overlap.
+        while left:
+            half = max(left // 2, 1)
+            for k in range(len(at)):
+                value, limit = values[np.uint64(at[k] + half - 1)], limits[row, k]
+                at[k] += half * ((value < limit) | (or_equal & (value == limit)))
+            left -= half
