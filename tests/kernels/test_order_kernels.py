@@ -10,6 +10,7 @@ from mixarray.estimation.estimands.cell_rows import PaddedLayout
 from mixarray.estimation.estimands.sorted_cells import BinnedCells, SortedCells, needed_weight
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import order_influence, quantile_search, replicate_order
+from mixarray.kernels.unsafe import column_addresses
 from tests.kernels.test_estimation_kernels import GROUPS, SIZES, draw, flat
 
 SHARES = np.array([0, 0.1, 0.5, 0.5, np.nan, 0.97, 1])
@@ -118,6 +119,13 @@ def test_sums_under_replicate_weights(size, negative):
         assert_array_equal(limits[0, lane], q)
         assert_allclose(shortfalls[0, lane], np.minimum(x - q[:, None], 0) @ w, atol=1e-12)
         assert_allclose(overall[:, 0, lane], [w.sum(), w @ x, w @ abs(x[:, None] - x) @ w / 2])
+
+
+def test_columns_of_any_layout_are_copied_side_by_side():
+    matrix, out = np.arange(35.0).reshape(5, 7), np.zeros((3, 9))
+    columns = [matrix[:, :2], np.asfortranarray(matrix)[:, 2:]]
+    replicate_order.copy_columns(out, column_addresses(columns, 1)[0], 2)
+    assert_array_equal(out, np.c_[matrix[2:], np.zeros((3, 2))])
 
 
 def test_brackets():

@@ -17,13 +17,13 @@ from mixarray.estimation.sample.sample import Column, Observations, SamplePlan
 from mixarray.execution.blocks import Block
 from mixarray.execution.progress import progress
 from mixarray.execution.threads import spans, thread_count, thread_map
-from mixarray.kernels.compile import is_small, read_only
+from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import sorted_rows as kernels
 from mixarray.kernels.estimation.order_influence import ENDS_CLUSTER, ENDS_STRATUM
 
 CLUSTER_BITS = 32
 _MATRIX_VALUES = 2**18
-_GROUP_VALUES = 2**21
+_GROUP_VALUES = 2**19
 
 
 class RowMatrix(NamedTuple):
@@ -133,12 +133,15 @@ def visit_cells(
     block: Block,
     columns: Sequence[Column],
     visitor: Callable[[Column, CellRows], None],
-    compiled: bool | None = None,
+    compiled: bool,
     units: UnitKeys | None = None,
+    group_values: int | None = None,
 ) -> None:
-    """Give the visitor every cell of each column, in threads. It must not keep the matrices."""
-    values, groups = block.size * len(block.versions), _version_groups(block)
-    compiled = not is_small(values) if compiled is None else compiled
+    """Give the visitor every cell of each column, in threads. It must not keep the matrices.
+
+    Versions are laid out together as long as they have no more than `group_values`.
+    """
+    groups = _version_groups(block, group_values or _GROUP_VALUES)
     first = Observations(plan, groups[0])
     of_first = _lay_out(first, compiled, units)
     is_shared = plan.is_shared(block) and not plan.reweighted
@@ -171,10 +174,11 @@ def visit_cells(
                 thread_map(partial(visit, group, column, laid, x), laid.layout.matrices)
                 advance(size)
 
-    # Threads go over the groups if each gets as many, and otherwise over a group's matrices.
+    # Threads go over the matrices of one group at a time if that shares the work more evenly.
     threads = thread_count()
-    runs = threads if len(groups) % threads == 0 or len(groups) > 4 * threads else 1
-    with progress("Ranking", values * len(columns)) as advance:
+    has_many = len(of_first.layout.matrices) >= 4 * threads and len(groups) % threads
+    runs = 1 if has_many or len(groups) < threads else threads
+    with progress("Ranking", block.size * len(block.versions) * len(columns)) as advance:
         thread_map(partial(run, advance), spans(len(groups), -(-len(groups) // runs)))
 
 
@@ -216,8 +220,8 @@ def _ends(layout: PaddedLayout, keys: np.ndarray) -> np.ndarray:
     return ends
 
 
-def _version_groups(block: Block) -> list[Block]:
-    room = _GROUP_VALUES // max(block.size, 1)
+def _version_groups(block: Block, values: int) -> list[Block]:
+    room = values // max(block.size, 1)
     cuts: list[list[slice]] = []
     for size in reversed(block.version_shape):
         cuts.insert(0, spans(size, room))

@@ -38,6 +38,7 @@ _MOST_UNCOMPILED = 2**23
 # The most replicate weights that are generated at once in memory, and for a chunk.
 _MOST_GENERATED, _MOST_GENERATED_IN_CHUNK = 2**28, 2**25
 _RANGE_WEIGHTS = 2**23
+_GROUP_VALUES = 2**22
 _MOST_FILES = 2**18
 _SUMS = ("limit", "shortfall", "weight", "total", "pairs")
 
@@ -111,7 +112,9 @@ def _from_memory(
         keys = cells.cells * versions + cells.versions
         parts.append(_SortedValues.of(keys, cells.x, rows, cells.layout.compiled))
 
-    visit_cells(sample.plan, block, [column], sort, not is_small(block.size * versions))
+    # The versions of a cell read the same weights, which stay in the cache if they come in turn.
+    is_large = not is_small(block.size * versions)
+    visit_cells(sample.plan, block, [column], sort, is_large, group_values=_GROUP_VALUES)
     found = _empty(sample.cells.count * versions, count, len(statistics))
     compiled = block.size * versions * count > _MOST_UNCOMPILED
     _summarize(found, parts, columns, statistics, np.zeros((2, versions, count)), compiled)
@@ -185,7 +188,7 @@ def _summarize(
         for name in own.keys() & found.keys():
             found[name][part.keys, lanes] = own[name][:, :width]
 
-    for lanes, tile in tiles(columns) if parts else ():
+    for lanes, tile in tiles(columns, compiled) if parts else ():
         thread_map(partial(visit, lanes, tile, bool(tile.min() < 0)), parts)
 
 

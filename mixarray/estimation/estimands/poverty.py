@@ -237,7 +237,9 @@ def _term(measure: PovertyMeasure, x: np.ndarray, line: np.ndarray) -> np.ndarra
 
 
 def _normal_density(distance: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
-    return np.exp(-((distance / bandwidth) ** 2) / 2) / (np.sqrt(2 * np.pi) * bandwidth)
+    # Numbers that underflow are slow, here and in the sums.
+    exponent = np.maximum(-((distance / bandwidth) ** 2) / 2, -200)
+    return np.exp(exponent) / (np.sqrt(2 * np.pi) * bandwidth)
 
 
 def _median_terms(

@@ -7,10 +7,9 @@ import numpy as np
 
 from mixarray.estimation.sample.sample import Observations
 from mixarray.execution.threads import spans, thread_map
-from mixarray.kernels.estimation.replicate_order import LANES
-from mixarray.kernels.unsafe import aligned_zeros
-
-_CACHED_ROWS = 2**12
+from mixarray.kernels.compile import is_small
+from mixarray.kernels.estimation.replicate_order import LANES, copy_columns
+from mixarray.kernels.unsafe import aligned_zeros, column_addresses
 
 
 def weight_columns(observations: Observations) -> tuple[list[np.ndarray], np.ndarray]:
@@ -28,22 +27,20 @@ def weight_table(observations: Observations) -> tuple[np.ndarray, np.ndarray]:
     """`weight_columns` as one matrix."""
     columns, first_rows = weight_columns(observations)
     table = np.empty((len(columns[0]), sum(each.shape[1] for each in columns)))
-    _copy_side_by_side(table, columns)
+    _copy_side_by_side(table, columns, not is_small(len(table)))
     return table, first_rows
 
 
-def _copy_side_by_side(out: np.ndarray, columns: Sequence[np.ndarray]) -> None:
-    """A few rows at a time, which stay in the cache until all their columns are written."""
-
-    def copy(rows: slice) -> None:
-        for start in range(rows.start, rows.stop, _CACHED_ROWS):
-            at = slice(start, min(start + _CACHED_ROWS, rows.stop))
-            np.concatenate([each[at] for each in columns], 1, out=out[at])
-
-    thread_map(copy, spans(len(out), 16 * _CACHED_ROWS))
+def _copy_side_by_side(out: np.ndarray, columns: Sequence[np.ndarray], compiled: bool) -> None:
+    """Into the first columns of `out`. NumPy would take a pass over it for each column."""
+    if not compiled:
+        np.concatenate(columns, 1, out=out[:, : sum(each.shape[1] for each in columns)])
+        return
+    places = column_addresses(columns, 1)[0]
+    thread_map(lambda at: copy_columns(out[at], places, at.start), spans(len(out), 2**16))
 
 
-def tiles(columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+def tiles(columns: Sequence[np.ndarray], compiled: bool) -> Iterator[tuple[slice, np.ndarray]]:
     """A few replicates at a time, and their weights over (row, lane). Spare lanes mean nothing."""
     starts = np.cumsum([0, *(each.shape[1] for each in columns)]).tolist()
     tile = aligned_zeros(len(columns[0]), LANES)
@@ -54,5 +51,5 @@ def tiles(columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
             for each, start in zip(columns, starts, strict=False)
             if first - each.shape[1] < start < stop
         ]
-        _copy_side_by_side(tile[:, : stop - first], own)
+        _copy_side_by_side(tile, own, compiled)
         yield slice(first, stop), tile

@@ -1,6 +1,7 @@
 """Brackets around weighted quantiles by group.
 
-Whether a value is missing or inside a bracket cannot be predicted, so neither is a branch.
+Whether a value is missing or inside a bracket cannot be predicted. So it is first noted for a tile
+of values, which keeps the compiler from making a branch of it.
 """
 
 import numpy as np
@@ -47,11 +48,14 @@ def add_to_bins(
     count, width = np.uint64(bins.shape[1]), np.uint64(bins.shape[2])
     flat, scale, last = bins.reshape(-1, 4), scales.reshape(-1, 4), np.uint64(len(w) - 1)
     counted, places = np.empty(_TILE, np.uint64), np.empty(_TILE, np.uint64)
+    is_counted = np.empty(_TILE, np.uint8)
     for start in range(0, len(code), _TILE):
-        size = np.uint64(0)
-        for i in range(np.uint64(start), np.uint64(min(start + _TILE, len(code)))):
-            counted[size] = i
-            size += np.uint64((code[i] >= 0) & (x[i] == x[i]) & (w[min(i, last)] != 0))
+        values, groups, size = x[start:], code[start : start + _TILE], np.uint64(0)
+        for i in range(np.uint64(len(groups))):
+            is_counted[i] = (groups[i] >= 0) & (values[i] == values[i])
+        for i in range(np.uint64(len(groups))):
+            counted[size] = i + np.uint64(start)
+            size += is_counted[i] * np.uint8(w[min(i + np.uint64(start), last)] != 0)
         for target in targets:
             # The bins are found and fetched first, so that their reads of memory overlap.
             for k in range(size):
@@ -89,8 +93,14 @@ def find_inside(out: np.ndarray, brackets: np.ndarray, x: np.ndarray, code: np.n
 
     `brackets` starts with one of NaN, for the code −1.
     """
-    size = np.uint64(0)
-    for i in range(np.uint64(len(code))):
-        group, out[size] = np.uint32(code[i] + 1), i
-        size += np.uint64((brackets[group, 0] <= x[i]) & (x[i] <= brackets[group, 1]))
-    return np.int64(size)
+    size, is_inside = 0, np.empty(_TILE, np.bool_)
+    for start in range(0, len(code), _TILE):
+        values, groups = x[start:], code[start : start + _TILE]
+        for i in range(np.uint64(len(groups))):
+            group = np.uint32(groups[i] + 1)
+            is_inside[i] = (brackets[group, 0] <= values[i]) & (values[i] <= brackets[group, 1])
+        for i in range(len(groups)):
+            if is_inside[i]:
+                out[size] = start + i
+                size += 1
+    return size

@@ -13,6 +13,7 @@ from mixarray.kernels.unsafe import (
     splat,
     store,
     subtract,
+    value_at,
 )
 
 LANES = 16
@@ -87,3 +88,11 @@ def replicate_order_sums(
                 if at < n:
                     limits[row, lane, target] = x[row, at]
                     shortfalls[row, lane, target] = partial - (x[row, at] - centre) * below
+
+
+@kernel
+def copy_columns(out: np.ndarray, places: np.ndarray, first: int) -> None:
+    """Fill the first columns from `column_addresses`, starting at their row `first`."""
+    for row in range(len(out)):
+        for k in range(len(places)):
+            out[row, k] = value_at(places[k, 0] + (first + row) * places[k, 1])

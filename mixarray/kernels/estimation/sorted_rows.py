@@ -9,6 +9,8 @@ import numpy as np
 from mixarray.kernels.compile import kernel
 from mixarray.kernels.unsafe import prefetch
 
+# Values are read in no order, so each is fetched so many steps before its use.
+_AHEAD = 24
 _LARGEST = np.finfo(np.float64).max
 
 
@@ -64,9 +66,9 @@ def take_in_order(
         own_x, own_w, greatest = x[row], w[row % len(w)], -np.inf
         out, out_w, columns = values[row], weights[row], order[row]
         for i in range(np.uint64(width)):
-            # The next row is read in no order, so it is fetched beforehand.
-            prefetch(own_x, width + np.int64(i))
-            prefetch(own_w, width + np.int64(i))
+            ahead = columns[min(np.int64(i) + _AHEAD, width - 1)] & mask
+            prefetch(own_x, ahead)
+            prefetch(own_w, ahead)
             column = np.uint64(columns[i] & mask)
             value, at = own_x[column], i
             if value < greatest:
@@ -107,14 +109,16 @@ def running_sums(
     """
     for row in range(len(x)):
         weight, total, paired, centre = 0.0, 0.0, 0.0, centres[row, 0]
+        own_leads = leads[row]
         for i in range(np.uint64(x.shape[1])):
+            prefetch(own_leads, order[row, min(np.int64(i) + _AHEAD, x.shape[1] - 1)])
             deviation = x[row, i] - centre if w[row, i] != 0 else 0.0
             weight += w[row, i]
             total += w[row, i] * deviation
             lead = deviation * weight - total
             paired += w[row, i] * lead
             cumulative[row, i], partial_sums[row, i] = weight, total
-            leads[row, np.uint64(order[row, i])] = lead
+            own_leads[np.uint64(order[row, i])] = lead
         pairs[row, 0] = paired
 
 
