@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import mixarray as mx
+from mixarray.estimation.estimands import order_replicates, order_summary
 from mixarray.execution.dask_clients import connected
 from tests.estimation.plain import release
 from tests.estimation.test_chunks import DESIGNS
@@ -123,3 +124,13 @@ def test_a_task_that_kills_every_worker_gets_advice_on_memory():
     advice = pytest.raises(mx.MixarrayError, match="Raise --memory-limit")
     with advice, fragile, connected(None, 1, None, print) as client:
         client.submit(os._exit, 1).result()
+
+
+def test_order_statistics_that_are_too_large_to_load(client, monkeypatch):
+    monkeypatch.setattr(order_summary, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(order_replicates, "_RANGE_WEIGHTS", 1200)
+    estimands = ["median(x)", "gini(x)", "poverty_gap(x, 0.6)"]
+    call = {"by": "h", "design": mx.Design("w", replicates="r", method="brr")}
+    with client.as_current(), dask.config.set(scheduler=client):
+        found = mx.estimate(release().chunk(unit=100), estimands, **call).compute()
+    xr.testing.assert_allclose(found, mx.estimate(release(), estimands, **call))
