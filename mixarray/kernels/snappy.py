@@ -24,7 +24,7 @@ def _pieces_agree(packed: np.ndarray, plain: np.ndarray, words: np.ndarray) -> b
     """`words` has the 8 bytes of `plain` that start at each place."""
     # An unsigned index spares the test for a negative one.
     index = np.uint64
-    at, done = 0, 0
+    at, done = np.int64(0), np.int64(0)
     while at < len(packed) and packed[at] >= 128:
         at += 1
     at += 1

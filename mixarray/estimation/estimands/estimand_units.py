@@ -14,7 +14,7 @@ def units_by_label(
     estimands: Mapping[EstimandText, Sequence[Estimand]], data: xr.Dataset
 ) -> dict[str, str]:
     """The `units` attribute of the variable, for a mean, total, quantile or sd of one variable."""
-    units = {}
+    units: dict[str, str] = {}
     for text, each in estimands.items():
         if text.formula is None and text.calls[0].kind in _KINDS_IN_UNITS:
             name = parse(text.calls[0].arguments[0], data.variables).bare_name

@@ -1,9 +1,8 @@
 """Implicates from Datasets, netCDF files and Zarr stores. Large sources stay on disk."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,7 @@ from mixarray.io.read.layouts.wide import families_of, shared_labels, stack_wide
 from mixarray.io.read.missing_codes import variable_without_codes
 from mixarray.io.read.sources import Member
 from mixarray.io.read.table_reader import check_option_names, describe, year_alias
-from mixarray.io.store.dask_chunks import Chunks, chunk_sizes, chunked, in_memory
+from mixarray.io.store.dask_chunks import Chunks, ChunkSizes, chunk_sizes, chunked, in_memory
 
 
 def read_datasets(
@@ -74,15 +73,17 @@ def read_datasets(
 
 
 class DatasetReader:
+    """The Datasets of one call of `read`, with our names for their dims, and how they join."""
+
     def __init__(
         self, members: Sequence[Member], asked: LayoutArguments, options: FileOptions
     ) -> None:
         self.members, self.asked, self.options = members, asked, options
         # For each file, our name for each of its dims.
-        self.dim_names: dict[int, dict[Any, Any]] = {}
+        self.dim_names: dict[int, dict[Hashable, Hashable]] = {}
         self.units: pd.Index | None = None
         self.along: list[str] = []
-        self.disk_chunks: dict[Any, int] = {}
+        self.disk_chunks: dict[Hashable, int] = {}
         self.on_disk = not any(isinstance(member.content, xr.Dataset) for member in members)
         self.conclusion = Conclusion(asked)
         # The sources that make each data set: several, if they hold different units.
@@ -151,7 +152,7 @@ class DatasetReader:
             sets.setdefault(tuple(each.values()), []).append(number)
         self.sets = list(sets.values())
 
-    def _set(self, numbers: list[int], sizes: Mapping[Any, Any] | None) -> xr.Dataset:
+    def _set(self, numbers: list[int], sizes: ChunkSizes | None) -> xr.Dataset:
         places = [self.members[number].name for number in numbers]
         pieces = [self._one(number, sizes) for number in numbers]
         return concatenated(in_common_types(pieces, None, self.on_disk), places)
@@ -174,7 +175,7 @@ class DatasetReader:
         sizes = chunk_sizes(data, chunks, self.disk_chunks)
         return chunked(self.joined(sizes), sizes)
 
-    def joined(self, sizes: Mapping[Any, Any] | None) -> xr.Dataset:
+    def joined(self, sizes: ChunkSizes | None) -> xr.Dataset:
         if self.units is None:
             return self._set(self.sets[0], sizes)
         step = (sizes or {}).get(UNIT)
@@ -188,7 +189,7 @@ class DatasetReader:
         places = [self.members[each[0]].name for each in self.sets]
         return stacked(pieces, self.along, places, self.units)
 
-    def _one(self, number: int, sizes: Mapping[Any, Any] | None) -> xr.Dataset:
+    def _one(self, number: int, sizes: ChunkSizes | None) -> xr.Dataset:
         member, place = self.members[number], self.members[number].name
         own = self.dim_names.get(number, {})
         chunks: Chunks = (
@@ -248,9 +249,9 @@ class DatasetReader:
         return kept.assign_coords({dim: np.arange(size) for dim, size in lost.items()})
 
 
-def _our_dims(data: xr.Dataset, asked: LayoutArguments, place: str) -> dict[Any, str]:
+def _our_dims(data: xr.Dataset, asked: LayoutArguments, place: str) -> dict[Hashable, str]:
     """The names that the dims, and the scalars that label a file, take."""
-    renamed: dict[Any, str] = {}
+    renamed: dict[Hashable, str] = {}
     scalars = [name for name, variable in data.variables.items() if not variable.ndim]
     known = [*map(str, data.dims), *map(str, scalars)]
     for ours, given in {
@@ -279,17 +280,17 @@ def _our_dims(data: xr.Dataset, asked: LayoutArguments, place: str) -> dict[Any,
     elif UNIT not in (*data.variables, *data.dims, *renamed.values()) and len(others) == 1:
         renamed |= {} if "estimate" in data else {others[0]: UNIT}
     renamed = {theirs: ours for theirs, ours in renamed.items() if theirs != ours}
-    for theirs, ours in renamed.items():
+    for dim, ours in renamed.items():
         if (ours in data.variables or ours in data.dims) and ours not in renamed:
             raise MixarrayError(
-                f"{theirs!r} cannot become {ours!r}, since {place} has a {ours!r} already. "
+                f"{dim!r} cannot become {ours!r}, since {place} has a {ours!r} already. "
                 f"Leave {ours}= out."
             )
     return renamed
 
 
 def _with_ids(
-    data: xr.Dataset, asked: LayoutArguments, renamed: Mapping[Any, str], place: str
+    data: xr.Dataset, asked: LayoutArguments, renamed: Mapping[Hashable, str], place: str
 ) -> xr.Dataset:
     names = [str(name) for name in data.variables if name != UNIT]
     column = find(next(iter(as_list(asked.unit)), None), names)

@@ -23,7 +23,7 @@ from mixarray.io.read.formats.file_columns import FileColumn, coded_text, from_a
 from mixarray.io.read.layouts.common_types import without_rounding
 
 
-def _numbers(codes: Sequence[Any], attrs: Mapping[Any, Any]) -> list[float]:
+def _numbers(codes: Sequence[object], attrs: Mapping[Any, Any]) -> list[float]:
     numbers = [code for code, label in value_labels(attrs).items() if label in codes]
     for code in codes:
         with contextlib.suppress(TypeError, ValueError):
@@ -31,7 +31,7 @@ def _numbers(codes: Sequence[Any], attrs: Mapping[Any, Any]) -> list[float]:
     return numbers
 
 
-def _attrs_without(attrs: Mapping[Any, Any], codes: Sequence[Any]) -> dict[str, Any]:
+def _attrs_without(attrs: Mapping[Any, Any], codes: Sequence[object]) -> dict[str, Any]:
     gone = {*map(str, codes), *_numbers(codes, attrs)}
     kept = {key: value for key, value in attrs.items() if key not in (LABEL_CODES, LABELS)}
     if (categories := categories_of(attrs)) is not None:
@@ -39,7 +39,7 @@ def _attrs_without(attrs: Mapping[Any, Any], codes: Sequence[Any]) -> dict[str, 
     return kept | label_attrs({c: text for c, text in value_labels(attrs).items() if c not in gone})
 
 
-def _is_code(values: np.ndarray, codes: Sequence[Any], attrs: Mapping[Any, Any]) -> np.ndarray:
+def _is_code(values: np.ndarray, codes: Sequence[object], attrs: Mapping[Any, Any]) -> np.ndarray:
     if values.dtype.kind == "M":
         dates = [date for date in map(as_date, codes) if date is not None]
         return np.isin(values.astype("datetime64[us]"), np.array(dates, "datetime64[us]"))
@@ -48,7 +48,7 @@ def _is_code(values: np.ndarray, codes: Sequence[Any], attrs: Mapping[Any, Any])
     return np.isin(values, np.array(_numbers(codes, attrs), dtype))
 
 
-def without_codes(column: FileColumn, codes: Sequence[Any]) -> FileColumn:
+def without_codes(column: FileColumn, codes: Sequence[object]) -> FileColumn:
     if not codes:
         return column
     attrs = _attrs_without(column.attrs, codes)
@@ -65,7 +65,7 @@ def without_codes(column: FileColumn, codes: Sequence[Any]) -> FileColumn:
 
 
 def variable_without_codes(
-    name: str, variable: xr.Variable, codes: Sequence[Any], computing: bool
+    name: str, variable: xr.Variable, codes: Sequence[object], computing: bool
 ) -> xr.Variable:
     """The same for a variable of a Dataset. Lazy integers take a type that can hold a gap."""
     if not variable.chunks:
@@ -80,6 +80,6 @@ def variable_without_codes(
 
 
 def _blanked(
-    block: np.ndarray, codes: Sequence[Any], attrs: Mapping[Any, Any], dtype: np.dtype
+    block: np.ndarray, codes: Sequence[object], attrs: Mapping[Any, Any], dtype: np.dtype
 ) -> np.ndarray:
     return without_codes(from_array(block, attrs), codes).plain().astype(dtype, copy=False)

@@ -173,7 +173,7 @@ class OrderedRows:
         parts = dict(zip(firsts, np.split(whole.values, edges), strict=True))
         return replace(whole, values=gathered(self.versions, lambda s: [parts[s.span]]))
 
-    def _step(self, chunks: Chunks, sizes: dict[str, int], versions: Sequence[Version]) -> Any:
+    def _step(self, chunks: Chunks, sizes: dict[str, int], versions: Sequence[Version]) -> int:
         """The units in a chunk. Where it can, "auto" takes whole row groups."""
         wide = {dim: len(labels) for dim, labels in self.roles.wide_labels.items()}
         outline = xr.Dataset(coords={d: pd.RangeIndex(n) for d, n in (sizes | wide).items()})
@@ -186,7 +186,7 @@ class OrderedRows:
         return max(1, fitting // stored) * stored if stored <= 2 * fitting else 2 * fitting
 
     def _lazy_column(
-        self, name: str, versions: list[Version], dims: tuple[str, ...], grid: np.ndarray, step: Any
+        self, name: str, versions: list[Version], dims: tuple[str, ...], grid: np.ndarray, step: int
     ) -> xr.Variable:
         members = sorted({stretch.member for version in versions for stretch in version})
         spellings = {member: self.spellings[member][name] for member in members}
@@ -238,7 +238,7 @@ class _ColumnReader:
     """Reads a region over the keys and `unit`, in the type of `model`."""
 
     spellings: dict[int, str]
-    missing_codes: list[Any]
+    missing_codes: list[object]
     model: FileColumn
     versions: list[Version]
     grid: np.ndarray

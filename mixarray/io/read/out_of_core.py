@@ -1,7 +1,7 @@
 """Arrange tables that are larger than memory.
 
-The rows are set aside batch by batch, dealt into buckets by ranges of ids, and each bucket is
-arranged as a table in memory would be.
+The rows are written to scratch files batch by batch, split into buckets by ranges of ids, and
+each bucket is arranged as a table in memory would be.
 """
 
 import atexit
@@ -11,7 +11,6 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
@@ -62,12 +61,12 @@ def arranged_on_disk(tables: TableReader, folder: Path) -> xr.Dataset:
     return tables.finish(*found)
 
 
-def _append(path: Path, value: Any) -> None:
+def _append(path: Path, rows: KeyedRows) -> None:
     with open(path, "ab") as file:
-        pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+        pickle.dump(rows, file, pickle.HIGHEST_PROTOCOL)
 
 
-def _contents(path: Path) -> Iterator[Any]:
+def _contents(path: Path) -> Iterator[KeyedRows]:
     with open(path, "rb") as file:
         while file.peek(1):
             yield pickle.load(file)
@@ -121,7 +120,7 @@ class _RowsOnDisk:
 
     def _batches(self, by_ids: bool) -> Iterator[KeyedRows]:
         """All rows. Without ids, each is numbered within its implicate."""
-        counted: dict[tuple[Any, ...], int] = {}
+        counted: dict[tuple[object, ...], int] = {}
         for number, labels in self.conclusion.labels.items():
             for rows in _contents(self.folder / f"source{number}"):
                 rows = self.tables.labelled(rows, labels)
@@ -145,7 +144,7 @@ class _RowsOnDisk:
         every = max(1, most // step)
         return sample.take(np.argsort(_ranks(sample.ids))[every::every])
 
-    def _deal(self, by_ids: bool, advance: Callable[[float], object]) -> list[Path]:
+    def _into_buckets(self, by_ids: bool, advance: Callable[[float], object]) -> list[Path]:
         edges = self._edges(by_ids)
         paths = [self.folder / f"bucket{by_ids:d}-{number}" for number in range(edges.count + 1)]
         for rows in self._batches(by_ids):
@@ -168,7 +167,7 @@ class _RowsOnDisk:
         blocks = ScratchArrays(self.folder / f"blocks{by_ids:d}")
         original, placed, size = self.conclusion.original, 0, 0
         with progress("Arranging the rows", 2 * self.count) as advance:
-            for path in self._deal(by_ids, advance):
+            for path in self._into_buckets(by_ids, advance):
                 rows = self._bucket(path, by_ids)
                 advance(rows.count)
                 if original is not None:
@@ -218,7 +217,7 @@ class _RowsOnDisk:
         }
 
 
-def _numbered(rows: KeyedRows, counted: dict[tuple[Any, ...], int]) -> np.ndarray:
+def _numbered(rows: KeyedRows, counted: dict[tuple[object, ...], int]) -> np.ndarray:
     """Each row's number in its implicate. `counted` tallies the rows that came before."""
     keys: Sequence[FileColumn] = [rows.keys[dim] for dim in IMPLICATE_DIMS if dim in rows.keys]
     group = crossed(

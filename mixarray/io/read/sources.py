@@ -57,6 +57,7 @@ class Member:
 def members_of(
     source: Any, options: FileOptions, cleanup: ExitStack, whole: bool = False
 ) -> list[Member]:
+    """Open what `read` was given. With `whole`, all the files of a folder or archive are meant."""
     source = _located(source, options.storage_options)
     opener = Opener(options, cleanup, whole)
     if isinstance(source, list | tuple) and len(source) == 1 and _is_path(source[0]):
@@ -97,7 +98,7 @@ def files_named(path: Location) -> list[Location]:
     return list(path.matches())
 
 
-def _is_path(source: Any) -> bool:
+def _is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,7 +88,7 @@ class TableReader:
             spellings[name] = found
         return spellings
 
-    def missing_codes(self, name: str) -> list[Any]:
+    def missing_codes(self, name: str) -> list[object]:
         if self.options.missing is None:
             return []
         codes = [] if name in self.roles.key_columns else self.options.missing_codes(name)
@@ -276,7 +275,7 @@ class TableReader:
     def finish(self, data: xr.Dataset, notes: Sequence[str]) -> xr.Dataset:
         """The arranged columns under their final names, with wide ones stacked."""
         roles = self.roles
-        data = named(data, roles)
+        data = _under_final_names(data, roles)
         if IMPLICATE in roles.wide_labels:
             found = original_in(data, self.asked, self.place)
             data = data if found.original is None else data.drop_sel({IMPLICATE: found.original})
@@ -289,7 +288,7 @@ class TableReader:
         return data.assign_attrs(layout=describe(data, layout or "one data set", notes))
 
 
-def named(data: xr.Dataset, roles: ColumnRoles) -> xr.Dataset:
+def _under_final_names(data: xr.Dataset, roles: ColumnRoles) -> xr.Dataset:
     families = {
         name: WideColumns(family.dims, {key: column_key(c) for key, c in family.columns.items()})
         for name, family in roles.families.items()
@@ -321,7 +320,7 @@ def named(data: xr.Dataset, roles: ColumnRoles) -> xr.Dataset:
     return xr.Dataset(variables, kept | coords)
 
 
-def year_alias(data: xr.Dataset, name: str, taken: Collection[Any]) -> dict[str, xr.Variable]:
+def year_alias(data: xr.Dataset, name: str, taken: Collection[object]) -> dict[str, xr.Variable]:
     """Like an id, the period stays at hand under its own name, as a coordinate."""
     if name.casefold() == YEAR or name in taken or YEAR not in data.coords:
         return {}

@@ -1,4 +1,4 @@
-"""Automatic chunks: some tens of MB of units, with all their implicates and years."""
+"""Dask arrays and their chunks, which by default hold some tens of MB of whole units."""
 
 import math
 import uuid
@@ -20,13 +20,17 @@ if TYPE_CHECKING:
 CHUNK_BYTES = 32 * 2**20
 # What `chunks=` takes: "auto", a number of units, or sizes by dim. None and False ask for no Dask.
 Chunks = Literal["auto"] | bool | int | Mapping[Any, Any] | None
+# For each dim, a length, the lengths of all its chunks, or "auto".
+ChunkSizes = Mapping[Hashable, Any]
 
 
 def asks_for_dask(chunks: Chunks) -> bool:
     return chunks is not None and chunks is not False
 
 
-def automatic_chunks(data: xr.Dataset, on_disk: Mapping[Any, int] | None) -> dict[Any, int]:
+def automatic_chunks(
+    data: xr.Dataset, on_disk: Mapping[Hashable, int] | None
+) -> dict[Hashable, int]:
     """One chunk size for each dim, made of whole chunks of the largest variable on disk."""
     chunks = dict(data.sizes)
     along = [v for name, v in data.variables.items() if UNIT in v.dims and name not in data.coords]
@@ -51,7 +55,7 @@ def automatic_chunks(data: xr.Dataset, on_disk: Mapping[Any, int] | None) -> dic
 
 
 def chunk_sizes(
-    data: xr.Dataset, chunks: Chunks, on_disk: Mapping[Any, int] | None = None
+    data: xr.Dataset, chunks: Chunks, on_disk: Mapping[Hashable, int] | None = None
 ) -> dict[Hashable, Any]:
     """`chunks=` as sizes for `chunked`: "auto", a number of units, or sizes by dim."""
     if chunks is True or chunks == "auto" or chunks == {}:
@@ -69,11 +73,11 @@ def chunk_sizes(
     )
 
 
-def chunked(data: xr.Dataset, sizes: Mapping[Any, Any]) -> xr.Dataset:
+def chunked(data: xr.Dataset, sizes: ChunkSizes) -> xr.Dataset:
     """`Dataset.chunk`, which would hash arrays in memory and compute a sample of lazy text."""
     import dask.array as da
 
-    def cut(variable: xr.Variable) -> Any:
+    def cut(variable: xr.Variable) -> "da.Array":
         chunks = tuple(sizes.get(dim) or -1 for dim in variable.dims)
         if variable.dtype.kind == "O":
             chunks = tuple(-1 if size == "auto" else size for size in chunks)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mixarray.core.categories import exact_variable
 from mixarray.core.dims import UNIT
@@ -116,10 +117,10 @@ def _decode_group(
         eager |= name in indexed or (stored_name in listed and small)
         eager |= own_dims == (name,) and name not in record.get("unindexed", ())
         if eager or sizes is None:
-            data = each.array[()]
+            held: ArrayLike = each.array[()]
         else:
-            data = each.array.lazy([sizes[dim] for dim in own_dims], "load", inline=True)
-        variables[name] = _variable(name, own_dims, data, *parts[stored_name], ours)
+            held = each.array.lazy([sizes[dim] for dim in own_dims], "load", inline=True)
+        variables[name] = _variable(name, own_dims, held, *parts[stored_name], ours)
         variables[name].encoding = _encoding(own_dims, each)
     coordinates = [names.get(name, name) for name in values if name in listed]
     data = _assemble(variables, coordinates, record)

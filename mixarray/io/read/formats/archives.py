@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, BinaryIO
 
 import pyarrow as pa
 
@@ -18,7 +18,7 @@ MOST_UNPACKED_BYTES = 500 * 2**30
 # Beyond the first bytes, the ratio is limited too. Survey files shrink 5 to 50 times.
 MOST_RATIO, FREE_BYTES = 300, 256 * 2**20
 
-_OPENERS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
+_OPENERS: dict[bytes, tuple[str, Callable[[BinaryIO], Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"\xfd7zXZ\0": ("xz", lzma.open),
     b"\x28\xb5\x2f\xfd": ("zstd", lambda file: pa.CompressedInputStream(file, "zstd")),
@@ -74,7 +74,7 @@ def extract(archive: zipfile.ZipFile, member: str, name: str, copy: Path) -> Pat
         return _copied(stream, copy, name, "a zip archive", lambda: entry.file_size)
 
 
-def _copied(stream: Any, copy: Path, name: str, kind: str, packed: Callable[[], int]) -> Path:
+def _copied(stream: IO[bytes], copy: Path, name: str, kind: str, packed: Callable[[], int]) -> Path:
     with open(copy, "wb") as file:
         while True:
             try:

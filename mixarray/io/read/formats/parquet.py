@@ -166,7 +166,7 @@ class ParquetSource(TableSource):
 
     def specimens(self, name: str) -> list[FileColumn]:
         kind = self.type_of(name)
-        told: list[object] | None
+        told: Sequence[object] | None
         if pa.types.is_floating(kind):
             told = [0.0] if kind != pa.float16() else None
         elif is_arrow_text(kind):

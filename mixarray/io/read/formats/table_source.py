@@ -29,7 +29,7 @@ FixedWidth = Mapping[str, Sequence[int] | str | int] | PathLike
 class FileOptions:
     """What the user says about a file, where the file itself cannot. See `read`."""
 
-    missing: Any = None
+    missing: object = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: DecimalMark | None = None
@@ -67,7 +67,7 @@ class FileOptions:
         if not isinstance(self.member, str | None):
             raise MixarrayError(f"member must be a name or a pattern, not {self.member!r}.")
 
-    def missing_codes(self, name: str) -> list[Any]:
+    def missing_codes(self, name: str) -> list[object]:
         """The codes that mean a missing value in a column."""
         if not isinstance(self.missing, Mapping):
             return as_list(self.missing)

@@ -84,7 +84,9 @@ def on_units(data: xr.Dataset, units: pd.Index, step: int | None) -> xr.Dataset:
     return data.drop_dims(UNIT).assign(spread).set_coords(coordinates)
 
 
-def _spread(variable: xr.Variable, has: np.ndarray, gap: np.ndarray, step: int | None) -> Any:
+def _spread(
+    variable: xr.Variable, has: np.ndarray, gap: np.ndarray, step: int | None
+) -> xr.Variable:
     dims, variable = variable.dims, variable.transpose(..., UNIT)
     if variable.chunks is None:
         values: Any = _fill(variable.values, np.packbits(has), len(has), gap)
@@ -123,8 +125,7 @@ def stacked(
 ) -> xr.Dataset:
     """One Dataset from pieces on the same units, each labelled along `dims`."""
     attrs = _shared_attrs(pieces, places)
-    if any(PRESENT in piece.coords for piece in pieces):
-        pieces = [p if PRESENT in p.coords else p.assign_coords({PRESENT: True}) for p in pieces]
+    pieces = _with_presence(pieces)
     for dim in dims:
         pieces = [p if dim in p.dims else _with_dim(p, dim) for p in pieces]
     _check_alike(pieces, dims, places)
@@ -142,7 +143,7 @@ def stacked(
             lacking = ", ".join(f"{dim} {run[0]}" for dim, run in zip(dims, key, strict=True))
             raise MixarrayError(f"There is no source for {lacking}, though others suggest one.")
 
-    def joined(name: Any) -> xr.Variable:
+    def joined(name: Hashable) -> xr.Variable:
         each = [piece.variables[name] for piece in pieces]
         sizes = {d: n for variable in each for d, n in variable.sizes.items() if d not in dims}
         lazy = next((v for v in each if v.chunks and UNIT in v.dims), None)
@@ -157,7 +158,7 @@ def stacked(
                 variable = variable.copy(data=da.from_array(variable.values, -1, name=False))
             return variable.set_dims(dict(zip(dims, map(len, key), strict=True)) | sizes).data
 
-        merged = merged_attrs(name, [variable.attrs for variable in each])
+        merged = merged_attrs(str(name), [variable.attrs for variable in each])
         return exact_variable((*dims, *sizes), along(()), merged)
 
     first = pieces[0]
@@ -172,8 +173,7 @@ def concatenated(pieces: Sequence[xr.Dataset], places: Sequence[str]) -> xr.Data
     if len(pieces) == 1:
         return pieces[0]
     attrs = _shared_attrs(pieces, places)
-    if any(PRESENT in piece.coords for piece in pieces):
-        pieces = [p if PRESENT in p.coords else p.assign_coords({PRESENT: True}) for p in pieces]
+    pieces = _with_presence(pieces)
     _check_alike(pieces, (), places)
 
     def joined(name: Hashable) -> xr.Variable:
@@ -203,6 +203,13 @@ def concatenated(pieces: Sequence[xr.Dataset], places: Sequence[str]) -> xr.Data
     return whole.assign(variables).assign_coords(coords).assign_attrs(attrs)
 
 
+def _with_presence(pieces: Sequence[xr.Dataset]) -> Sequence[xr.Dataset]:
+    """If one piece marks which units are present, all must."""
+    if not any(PRESENT in piece.coords for piece in pieces):
+        return pieces
+    return [p if PRESENT in p.coords else p.assign_coords({PRESENT: True}) for p in pieces]
+
+
 def _with_dim(piece: xr.Dataset, dim: str) -> xr.Dataset:
     return piece.drop_vars(dim).assign_coords({dim: piece[dim].values.reshape(1)})
 
@@ -221,10 +228,9 @@ def _shared_attrs(pieces: Sequence[xr.Dataset], places: Sequence[str]) -> dict[A
 
 
 def _check_alike(pieces: Sequence[xr.Dataset], dims: Sequence[str], places: Sequence[str]) -> None:
-    def names(piece: xr.Dataset) -> set[Any]:
-        return {*piece.data_vars, *(n for n, c in piece.coords.items() if UNIT in c.dims)} - {
-            PRESENT
-        }
+    def names(piece: xr.Dataset) -> set[Hashable]:
+        along_units = (name for name, each in piece.coords.items() if UNIT in each.dims)
+        return {*piece.data_vars, *along_units} - {PRESENT}
 
     first = pieces[0]
     for piece, place in zip(pieces[1:], places[1:], strict=True):

@@ -52,7 +52,7 @@ class KeyedRows:
     def each(self, change: Callable[[FileColumn], FileColumn]) -> "KeyedRows":
         return KeyedRows(*({name: change(c) for name, c in table.items()} for table in self.tables))
 
-    def take(self, rows: Any) -> "KeyedRows":
+    def take(self, rows: np.ndarray | list[int] | slice) -> "KeyedRows":
         return self.each(lambda column: column.take(rows))
 
 
@@ -61,7 +61,9 @@ def keyed(
 ) -> KeyedRows:
     """A table with its keys worked out. `start` counts the rows of the file before these."""
 
-    def value(expression: Expression, role: str | None, original: Any = False) -> FileColumn:
+    def value(
+        expression: Expression, role: str | None, original: np.ndarray | bool = False
+    ) -> FileColumn:
         key = evaluated(expression, table)
         if role and (key.levels is not None or key.values.dtype.kind not in "iub"):
             if np.any(excused := key.gaps() & original):
@@ -104,12 +106,10 @@ def _filled(nest: FileColumn, rows: np.ndarray) -> FileColumn:
 
 
 def end_to_end(pieces: Sequence[KeyedRows], places: Sequence[str]) -> KeyedRows:
-    def join(tables: list[FileTable]) -> FileTable:
+    def join(tables: Sequence[FileTable]) -> FileTable:
         return {name: joined(name, [table[name] for table in tables], places) for name in tables[0]}
 
-    return KeyedRows(
-        *(join([getattr(p, part) for p in pieces]) for part in ("columns", "keys", "ids"))
-    )
+    return KeyedRows(*map(join, zip(*(piece.tables for piece in pieces), strict=True)))
 
 
 def distinct_labels(key: FileColumn) -> frozenset[object]:

@@ -2,9 +2,9 @@
 
 import pickle
 import uuid
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from mixarray.io.read.layouts.placement import GRID_DIMS
 @dataclass(frozen=True)
 class _Stored:
     start: int
-    dims: tuple[Any, ...]
+    dims: tuple[Hashable, ...]
     dtype: np.dtype
 
 
@@ -28,7 +28,7 @@ class ScratchArrays:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.runs: list[dict[Any, _Stored]] = []
+        self.runs: list[dict[Hashable, _Stored]] = []
         self.units: list[np.ndarray] = []
         self.outline = xr.Dataset()
 
@@ -46,15 +46,17 @@ class ScratchArrays:
     def dataset(self, renumber: bool) -> xr.Dataset:
         """With `renumber`, the labels of the units only count them."""
         units = np.concatenate(self.units)
-        coords: dict[Any, Any] = {d: self.outline.variables[d] for d in self.outline.dims}
+        coords: dict[Hashable, xr.Variable | np.ndarray] = {
+            d: self.outline.variables[d] for d in self.outline.dims
+        }
         coords[UNIT] = np.arange(len(units)) if renumber else units
-        variables: dict[Any, xr.Variable] = {}
+        variables: dict[Hashable, xr.Variable] = {}
         for name in dict.fromkeys(name for run in self.runs for name in run):
             is_coordinate = name == PRESENT or name in self.outline.coords
             (coords if is_coordinate else variables)[name] = self._variable(name)
         return xr.Dataset(variables, coords)
 
-    def _variable(self, name: Any) -> xr.Variable:
+    def _variable(self, name: Hashable) -> xr.Variable:
         import dask.array as da
 
         stored = [run[name] for run in self.runs if name in run]
