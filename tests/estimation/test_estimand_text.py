@@ -193,3 +193,8 @@ def test_bad_text_is_refused(estimands, by, message):
 def test_a_list_of_shares_is_told_from_the_same_list_in_the_column():
     found = mx.estimate(release(), "quantile(x * (stratum in [0, 1]), [0, 1])").estimand
     assert_array_equal(found, [f"quantile(x * (stratum in [0, 1]), {p})" for p in (0, 1)])
+
+
+def test_a_level_of_a_named_share_cannot_take_another_estimands_name():
+    with pytest.raises(mx.MixarrayError, match="Two estimands have the name 'a: lo'"):
+        mx.estimate(release(), {"a": "share(h)", "a: lo": "mean(y)"})

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,7 @@ from mixarray.estimation.estimands.across_cells import (
 from mixarray.estimation.estimands.arithmetic import Arithmetic
 from mixarray.estimation.estimands.estimand_units import units_by_label
 from mixarray.estimation.estimands.ntiles import with_ntiles
-from mixarray.estimation.estimands.parsing import EstimandText, codes_name, parse_calls
+from mixarray.estimation.estimands.parsing import Estimand, EstimandText, codes_name, parse_calls
 from mixarray.estimation.sample.assembly import assemble
 from mixarray.estimation.sample.binding import bind, grouping_texts
 from mixarray.estimation.sample.cells import CellLayout, CellTable, in_order
@@ -106,8 +106,7 @@ def estimate(
     if any(map(sample.varies_by_year, across)):
         sample = sample.clustered_by_unit()
     levels = {text: crossing.levels[0] for text, crossing in found.items()}
-    every = (each for call in calls for each in plain.get(call) or call.estimands(data, levels))
-    wanted = list({each.label: each for each in every}.values())
+    wanted = _distinct({call: plain.get(call) or call.estimands(data, levels) for call in calls})
     estimators = [each.estimator for each in wanted]
     jointly = bool(covariance) and sample.plan.has_variance
     if jointly and any(isinstance(each, Arithmetic) for each in estimators):
@@ -146,6 +145,18 @@ def estimate(
         order = np.argsort(groups[0])
         result = with_covariance_across(result, estimator, samples, across, order)
     return with_units(result, units_by_label(plain, data))
+
+
+def _distinct(by_call: Mapping[EstimandText, Sequence[Estimand]]) -> list[Estimand]:
+    """Each label once. Two texts can give one estimand, as share(x) and share(x == 1) do."""
+    found: dict[str, tuple[EstimandText, Estimand]] = {}
+    for call, estimands in by_call.items():
+        for each in estimands:
+            first, _ = found.get(each.label, (call, each))
+            if first is not call and (first.name or call.name):
+                raise MixarrayError(f"Two estimands have the name {each.label!r}. Rename one.")
+            found[each.label] = call, each
+    return [each for _, each in found.values()]
 
 
 def _groups(sample: Sample, estimators: Sequence[Estimator], jointly: bool) -> list[list[int]]:

@@ -97,7 +97,7 @@ class Coding:
 
 @dataclass(frozen=True)
 class CrossingRequest:
-    """Variables to cross. If `observed`, only combinations that occur, and `mask` is true."""
+    """Variables to cross; if `observed`, only as they occur. Outside `mask` the code is −1."""
 
     variables: Mapping[str, xr.Variable]
     observed: bool = False
@@ -157,6 +157,8 @@ def _crossing(role: str, request: CrossingRequest, found: Mapping[Hashable, _Row
             rows = [each.encode(row) for each, row in zip(levels, found[role], strict=True)]
             keys = np.unique(cross_codes(rows, sizes)).astype(np.int64)
             count = len(keys)
+        if request.mask is not None:
+            codes = (codes[0].where(request.mask, np.int32(-1)), *codes[1:])
         variables = {internal_name(f"{role} {k}"): code for k, code in enumerate(codes)}
         return Crossing(levels, Coding(count, tuple(variables), sizes, keys), variables, keys)
     masks = [] if request.mask is None else [request.mask]
