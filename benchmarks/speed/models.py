@@ -50,6 +50,7 @@ def of_levels(rng, family, units):
 
 def effects(rng, family, units, terms=TERMS):
     data = sample(rng, units)[2]
+    data["g"], data["k"] = (("unit", rng.integers(levels, size=units)) for levels in (4, 50))
     formula = f"{'I(y > 1)' if family == 'binomial' else 'y'} ~ {terms}"
     compare(
         f"All effects of {family} {formula}, {units:,} units × {M}",
@@ -94,7 +95,8 @@ def main(scale=1.0):
     of_levels(rng, "multinomial", units)
     for family in ("gaussian", "binomial", "ordinal", "multinomial"):
         effects(rng, family, units)
-    effects(rng, "binomial", units, "x0 * x1 + I(x0**2) + x2")
+    for family in ("gaussian", "binomial"):
+        effects(rng, family, units, "x0 * x1 + I(x0**2) + C(g)")
     absorbed(rng, int(5_000_000 * scale))
 
 

@@ -167,26 +167,43 @@ def add_indicator_products(
     state: np.ndarray, size: int, addresses: np.ndarray, dense: int, codes: Rows, weights: Rows
 ) -> None:
     """Add the products that involve an indicator, once the dense columns have their shifts."""
-    groups = (addresses.shape[1] + 1 - dense) // 2
-    tile, room = np.ones((TILE, addresses.shape[1] + 1)), np.empty(TILE, np.int64)
+    groups, padded = (addresses.shape[1] + 1 - dense) // 2, dense + -dense % LANES
+    (_, cell_count, lines, width), room = state.shape, np.empty(TILE, np.int64)
+    tile = np.ones((TILE, max(addresses.shape[1] + 1, padded)))
+    flat_tile, like = tile.reshape(-1), pack((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
     for version in range(len(state)):
-        weight = weights[0][weights[1][version] :]
+        sums, weight = state[version].reshape(-1), weights[0][weights[1][version] :]
+        # An indicator's products with the dense columns lie side by side until the end.
+        with_dense = np.zeros((cell_count, lines, padded))
         for first in range(0, size, TILE):
             cells = tile_cells(room, codes, version, first, size)
             fill_tile(tile, cells, addresses[version], first)
             for row in range(len(cells)):
-                if cells[row] < 0 or weight[first + row] == 0:
+                cell, w = cells[row], weight[np.uint64(first + row)]
+                if cell < 0 or w == 0:
                     continue
-                cell = np.uint64(cells[row])
-                for group in range(dense, dense + groups):
-                    value = weight[first + row] * tile[row, group]
-                    b = np.uint64(tile[row, group + groups])
-                    for a in range(dense):
-                        shifted = tile[row, a] - state[version, cell, 0, a]
-                        state[version, cell, a + 1, b] += value * shifted
-                    for other in range(dense, group + 1):
-                        line = np.uint64(tile[row, other + groups] + 1)
-                        state[version, cell, line, b] += value * tile[row, other]
+                own, start = row * tile.shape[1], cell * lines * width
+                for group in range(own + dense, own + dense + groups):
+                    value = w * flat_tile[np.uint64(group)]
+                    b = int(flat_tile[np.uint64(group + groups)])
+                    for lane in range(0, padded, LANES):
+                        shift, at = (
+                            load(sums, start + lane, like),
+                            (cell * lines + b) * padded + lane,
+                        )
+                        d = subtract(load(flat_tile, own + lane, like), shift)
+                        store(
+                            with_dense,
+                            at,
+                            multiply_add(splat(value, d), d, load(with_dense, at, d)),
+                        )
+                    for other in range(np.uint64(own + dense), np.uint64(group + 1)):
+                        line = int(flat_tile[other + np.uint64(groups)]) + 1
+                        sums[np.uint64(start + line * width + b)] += value * flat_tile[other]
+        for cell in range(cell_count):
+            for a in range(dense):
+                for b in range(dense, lines - 1):
+                    state[version, cell, a + 1, b] += with_dense[cell, b, a]
 
 
 @cell_kernel

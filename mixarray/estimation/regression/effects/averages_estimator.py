@@ -124,9 +124,9 @@ class AveragesEstimator(Estimator):
         by_predictor = levels.by_predictor(coefficients) if levels else coefficients[..., None, :]
         predictors, width = by_predictor.shape[-2:]
         coupled = predictors if isinstance(levels, MultinomialLogit) else 1
-        reader = TileReader(
-            sample.plan, matrix, matrix.models[0], width + 3 * predictors * coupled, of_replicates
-        )
+        # A scenario reads only some of the columns, so a batch of a wide model need not be short.
+        row_values = min(width, 8 + width // 8) + 3 * predictors * coupled
+        reader = TileReader(sample.plan, matrix, matrix.models[0], row_values, of_replicates)
         size = predictors * (1 + (0 if of_replicates else coupled * width))
         cells = sample.cells.count * self.groups.count
         shape = (cells, reader.sets, 2 + self.contrasts.shape[1] * size)
@@ -153,8 +153,8 @@ class AveragesEstimator(Estimator):
             else:
                 both = np.diff(both, axis=-2, prepend=0, append=certain)
         # Only what a contrast uses can spoil it.
-        sums = (row[row != 0, None, None] * both[..., row != 0, :, :] for row in self.contrasts)
-        both = np.stack([each.sum(-3) for each in sums], -3)
+        parts = (row[row != 0, None, None] * both[..., row != 0, :, :] for row in self.contrasts)
+        both = np.stack([each.sum(-3) for each in parts], -3)
         n = np.broadcast_to(n[..., None], both.shape[:-1]).reshape(*both.shape[:3], -1)
         both = both.reshape(*n.shape, -1)
         return _Averages(both[..., 0], both[..., 1:], n.astype(np.int64))

@@ -2,8 +2,10 @@
 
 import ast
 import copy
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -95,21 +97,31 @@ class ModelVariables:
             if any(isinstance(node, ast.Compare) for node in ast.walk(code.tree)):
                 warn(f"The slope of {name!r} leaves out any jump in {code.text!r}. {remedy}")
 
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray | None]:
+        """Each factor's places in the matrix and its own columns there; None if it interacts."""
+        products = self.matrix.products[:-1]
+        interacting = {text for each in products if len(each) > 1 for text, _ in each}
+        found = defaultdict(list)
+        for place, product in enumerate(products, 1):
+            for text, column in product:
+                found[text].append((place, column))
+        return {text: None if text in interacting else np.array(a).T for text, a in found.items()}
+
     def column_changes(self, name: str, values: tuple[object, object] | None) -> np.ndarray | None:
         """The columns' slopes, or their changes between two values, if all rows have the same."""
         matrix, changes = self.matrix, np.zeros(self.matrix.width)
         if any(name in each.names for each in matrix.offsets):
             return None
-        for place, product in enumerate(matrix.products[:-1], 1):
-            if not any(name in matrix.factors[text].code.names for text, _ in product):
+        for text, own in self._columns.items():
+            if name not in (factor := matrix.factors[text]).code.names:
                 continue
-            factor = matrix.factors[product[0][0]]
-            if len(product) > 1 or not factor.code.is_variable:
+            if own is None or not factor.code.is_variable:
                 return None
-            ends = np.array(values or (0, 1), object)
+            ends = np.array([values or (0, 1)], object)
             if isinstance(factor, CategoricalFactor):
-                ends = factor.table[product[0][1], [factor.levels.index(each) for each in ends]]
-            changes[place] = ends[1] - ends[0]
+                ends = factor.table[:, [factor.levels.index(each) for each in values or ()]]
+            changes[own[0]] = (ends[:, 1] - ends[:, 0])[own[1]]
         return changes[matrix.models[0].positions]
 
     def value(self, name: str, value: object) -> object:

@@ -144,7 +144,7 @@ class ReplicatePass(ReplicateProducts):
             information, score, _ = self.family.evaluate(values, in_refit=True)
         offsets = np.broadcast_to(0.0 if rows.offset is None else rows.offset, block.shape)
         for own in self.sorted_rows(sums, rows, active.any(1)):
-            own_shifts, at = shifts[own.versions], np.ix_(own.versions, own.places)
+            own_shifts, at = shifts[own.versions], np.ix_(np.array(own.versions), own.places)
             replicate_products.shift_rows(own.x, own.cells, own_shifts, False)
             if is_shared:
                 # Least squares on rows that are scaled by the root of their information.

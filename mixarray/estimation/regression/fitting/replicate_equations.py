@@ -86,7 +86,7 @@ class ReplicateProducts(CrossProducts):
         products = [(at, a, b) for a, b in self.pairs[~shared].tolist() for at in range(count)]
         products += [(count, a, b) for a, b in self.pairs[shared].tolist()]
         products.sort(key=lambda each: each[2])
-        totals = self.zero_totals(count + shared.any(), len(sums.cells), own)
+        totals = self.zero_totals(count + bool(shared.any()), len(sums.cells), own)
         kernels.add_pair_totals(
             totals, own.x, own.cells, self.layout.dense, np.array(products), own.weights, own.places
         )
@@ -114,26 +114,20 @@ class ReplicateProducts(CrossProducts):
         for _, run in groupby(versions, lambda at: at if varies else wanted[at].tobytes()):
             first, *others = run
             chosen = np.flatnonzero(wanted[first])
-            weights, weighted = (
-                aligned_zeros(block.size, len(chosen) + -len(chosen) % LANES),
-                np.empty(block.size, bool),
-            )
+            weights = aligned_zeros(block.size, len(chosen) + -len(chosen) % LANES)
+            weighted = np.empty(block.size, bool)
             if not _copy_weights(weights, weighted, block, stored, first, chosen):
                 stored = self.replicates.columns(block)
                 _copy_weights(weights, weighted, block, stored, first, chosen)
-            found = []
+            found: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
             for version in (first, *others):
                 counts = np.zeros(len(sums.cells))
-                found.append(
-                    (
-                        version,
-                        *kernels.sort_rows(rows.addresses, rows.codes, version, weighted, counts),
-                    )
-                )
+                own = kernels.sort_rows(rows.addresses, rows.codes, version, weighted, counts)
+                found.append((version, *own))
                 sums.tallies[version, :, COUNT] = counts
             for _, alike in groupby(found, lambda each: (each[2].tobytes(), each[3].tobytes())):
-                own, x, places, cells = zip(*alike, strict=True)
-                yield SortedRows(list(own), np.stack(x), places[0], cells[0], weights, chosen)
+                same, x, places, cells = zip(*alike, strict=True)
+                yield SortedRows(list(same), np.stack(x), places[0], cells[0], weights, chosen)
 
 
 def _copy_weights(
