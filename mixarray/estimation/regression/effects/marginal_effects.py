@@ -76,7 +76,7 @@ def effects(
     """
     if not isinstance(variables, Mapping | None):
         variables = dict.fromkeys(as_names("variables", variables))
-    options = _ModelOptions(family, by, where, design, link, offset, cells, margins)
+    options = _FitArguments(family, by, where, design, link, offset, cells, margins)
     return _averages("effects", as_dataset(data), formula, variables, at, over, options)
 
 
@@ -116,7 +116,7 @@ def predict(
     >>> mx.predict(data, "y ~ x", at={"x": [0, 10]}).estimate.values.round(6).ravel()
     array([ 0.7, 22.7])
     """
-    options = _ModelOptions(family, by, where, design, link, offset, cells, margins)
+    options = _FitArguments(family, by, where, design, link, offset, cells, margins)
     return _averages("predict", as_dataset(data), formula, None, at, over, options)
 
 
@@ -128,7 +128,7 @@ class _AverageLabel(NamedTuple):
     values: tuple[object, object] | None = None
 
 
-class _ModelOptions(NamedTuple):
+class _FitArguments(NamedTuple):
     family: FamilyName
     by: NamedTexts | None
     where: str | None
@@ -146,7 +146,7 @@ def _averages(
     variables: ChosenValues | None,
     at: ChosenValues | None,
     over: NamedTexts | None,
-    options: _ModelOptions,
+    options: _FitArguments,
 ) -> xr.Dataset:
     family_name, by, where, design, link, offset, cells, margins = options
     family = resolve_family(family_name, link)
