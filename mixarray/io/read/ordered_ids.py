@@ -46,17 +46,15 @@ class OrderedIds:
         self.count = unit_count(versions)
 
     def in_file_order(self) -> UnitLabels | None:
-        if (counted := self._counted()) is not None:
-            return counted
+        if (counted := self._counted(is_wanted=False)) is not None:
+            return counted[0]
         unit = self._axis(self._all())
         return None if unit is None else unit.labels[unit.codes]
 
     def in_id_order(self) -> tuple[FileTable, UnitLabels | None, np.ndarray | None]:
         """The ids as in the file, the sorted labels, and the order of the rows if it is another."""
-        if (counted := self._counted()) is not None:
-            first = self._first()
-            numbers = np.arange(counted.start, counted.stop, dtype=first.values.dtype)
-            return {self.roles.ids[0].text: replace(first, values=numbers)}, counted, None
+        if (counted := self._counted(is_wanted=True)) is not None:
+            return counted[1], counted[0], None
         ids = self._all()
         unit = self._axis(ids)
         return (ids, None, None) if unit is None else (ids, unit.labels, unit.order())
@@ -115,20 +113,29 @@ class OrderedIds:
         ids = gathered(self.versions, values, same_bytes, must_agree=True, holds=holds)
         return from_array(ids, attrs)
 
-    def _counted(self) -> pd.RangeIndex | None:
-        """The ids, if they count up one by one in every version. Such ids take no memory."""
-        start = self._first().plain()[0] if len(self.roles.ids) == 1 else None
+    def _counted(self, is_wanted: bool) -> tuple[pd.RangeIndex, FileTable] | None:
+        """The labels, if the ids count up one by one in every version. These take no memory.
+
+        The ids are also given as a column if that `is_wanted`.
+        """
+        if len(self.roles.ids) != 1:
+            return None
+        expression, model = self.roles.ids[0], self._first()
+        start = model.plain()[0]
         if not isinstance(start, np.signedinteger):
             return None
-        ids, expression = pd.RangeIndex(int(start), int(start) + self.count), self.roles.ids[0]
+        ids = pd.RangeIndex(int(start), int(start) + self.count)
         if ids[-1] > np.iinfo(start.dtype).max:
             return None
+        column = np.arange(ids.start, ids.stop, dtype=start.dtype) if is_wanted else None
         spans = by_span(self.versions)
         same_bytes = partial(have_same_bytes, self.spellings, expression.names)
 
         def expected(stretch: Stretch) -> np.ndarray:
             own = ids[stretch.units]
-            return np.arange(own.start, own.stop, dtype=start.dtype)
+            if column is None:
+                return np.arange(own.start, own.stop, dtype=start.dtype)
+            return column[stretch.units]
 
         def check(span: RowSpan) -> None:
             number, first = spans[span][0]
@@ -144,4 +151,4 @@ class OrderedIds:
             thread_map(check, spans)
         except NotInOrder:
             return None
-        return ids
+        return ids, {} if column is None else {expression.text: replace(model, values=column)}

@@ -10,7 +10,8 @@ by unit.
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, chain
 from typing import TypeVar
 
 import numpy as np
@@ -307,20 +308,29 @@ def first_rows(tables: TableReader, versions: Sequence[Version]) -> list[KeyedRo
     most = min(max(most, _LEAST_EXAMINED), _MOST_EXAMINED)
     spellings = tables.spellings()
 
-    def heads(name: str) -> list[FileColumn]:
-        def read(stretch: Stretch, rows: range) -> FileColumn:
-            return stretch.span.column(spellings[stretch.member][name], rows)
+    def heads(some: Sequence[str]) -> list[list[FileColumn]]:
+        """For each of these columns, its first values in each version."""
 
-        parts: list[list[FileColumn]] = [[] for _ in versions]
-        found = block_of(versions, 0, most, read)
-        for number, _, part in sorted(
-            ((n, at, replace(c, values=c.values.copy()).compacted()) for n, at, c in found),
-            key=lambda each: each[1].start,
-        ):
-            parts[number].append(part)
-        return [joined(name, each, [tables.place] * len(each)) for each in parts]
+        @cache
+        def table(span: RowSpan, member: int, rows: range) -> FileTable:
+            return span.table([spellings[member][name] for name in some], rows)
 
-    columns = dict(zip(names, thread_map(heads, names), strict=True))
+        def column(name: str) -> list[FileColumn]:
+            def read(stretch: Stretch, rows: range) -> FileColumn:
+                return table(stretch.span, stretch.member, rows)[spellings[stretch.member][name]]
+
+            parts: list[list[FileColumn]] = [[] for _ in versions]
+            found = sorted(block_of(versions, 0, most, read), key=lambda each: each[1].start)
+            for number, _, part in found:
+                parts[number].append(replace(part, values=part.values.copy()).compacted())
+            return [joined(name, each, [tables.place] * len(each)) for each in parts]
+
+        return [column(name) for name in some]
+
+    # Opening a wide file takes long, so its columns are read several at a time.
+    at_once = max(1, BATCH_VALUES // max(stretch.span.count for stretch in versions[0]))
+    found = thread_map(heads, [names[at : at + at_once] for at in range(0, len(names), at_once)])
+    columns = dict(zip(names, chain.from_iterable(found), strict=True))
     rows = [
         tables.rows(
             tables.members[0], {n: columns[n][number] for n in names}, {n: n for n in names}

@@ -161,7 +161,8 @@ class TableReader:
             number: wide | {dim: distinct_labels(rows.keys[dim]) for dim in self.roles.keys}
             for number, rows in keys.items()
         }
-        unread = [name for name in self.names if name not in self.roles.needed]
+        needed = set(self.roles.needed)
+        unread = [name for name in self.names if name not in needed]
         if self.asked.columns is None or not unread:
             return self._weigh(held, batches, examined)
         try:

@@ -214,13 +214,13 @@ def test_a_short_and_wide_file_is_not_opened_for_each_column(tmp_path, monkeypat
 def test_a_lazy_table_reads_only_its_columns(tmp_path, monkeypatch):
     frame = stacked()
     lazy = mx.read(write(frame, tmp_path / "a.parquet"), chunks=16, rule="missing")
-    asked, column = set(), parquet._RowGroups.column
+    asked, table = set(), parquet._RowGroups.table
 
-    def noting(span, name, rows=None):
-        asked.add(name)
-        return column(span, name, rows)
+    def noting(span, names, rows=None):
+        asked.update(names)
+        return table(span, names, rows)
 
-    monkeypatch.setattr(parquet._RowGroups, "column", noting)
+    monkeypatch.setattr(parquet._RowGroups, "table", noting)
     found = mx.tabulate(lazy, "mean(y)", design=mx.Design("w")).compute()
     expected = mx.tabulate(mx.read(frame, rule="missing"), "mean(y)", design=mx.Design("w"))
     xr.testing.assert_allclose(found, expected)

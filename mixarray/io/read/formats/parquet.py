@@ -97,9 +97,6 @@ class ParquetSource(TableSource):
     def type_of(self, name: str) -> pa.DataType:
         return self.schema.field(self.stored[name]).type
 
-    def column(self, name: str, array: pa.ChunkedArray) -> FileColumn:
-        return from_coded_arrow(array) if name in self.coded else from_arrow(name, array)
-
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"footer": None, "schema": None}
 
@@ -130,18 +127,21 @@ class ParquetSource(TableSource):
         table = {name: FileColumn(values) for name, values in filled.items()}
         if others := [name for name in names if name not in filled]:
             with self.opened(others) as file:
-                table |= self._table(file.read([self.stored[name] for name in others]), others)
+                table |= self.converted(file.read([self.stored[name] for name in others]), others)
         return {name: table[name] for name in names}
 
     def batches(self, names: Sequence[str]) -> Iterator[tuple[FileTable, float]]:
         stored = [self.stored[name] for name in names]
         with self.opened(names, streaming=True) as file:
             for batch in file.iter_batches(max(1, BATCH_VALUES // len(names)), columns=stored):
-                yield self._table(pa.table(batch), names), len(batch) / self.rows
+                yield self.converted(pa.table(batch), names), len(batch) / self.rows
 
-    def _table(self, table: pa.Table, names: Sequence[str]) -> FileTable:
-        columns = thread_map(lambda name: self.column(name, table[self.stored[name]]), names)
-        return dict(zip(names, columns, strict=True))
+    def converted(self, table: pa.Table, names: Sequence[str]) -> FileTable:
+        def column(name: str) -> FileColumn:
+            array = table[self.stored[name]]
+            return from_coded_arrow(array) if name in self.coded else from_arrow(name, array)
+
+        return dict(zip(names, thread_map(column, names), strict=True))
 
     def spans(self, lazy: bool = False) -> list[RowSpan] | None:
         return None if self.is_copy else self._spans(lazy)
@@ -223,39 +223,42 @@ class _RowGroups(RowSpan):
     skip: int
     count: int
 
-    def column(self, name: str, rows: range | None = None) -> FileColumn:
-        return self.source.column(name, self._array(name, rows))
+    def table(self, names: Sequence[str], rows: range | None = None) -> FileTable:
+        return self.source.converted(self._arrow(names, rows), names)
 
     def text(self, name: str) -> pa.ChunkedArray | None:
         is_text = is_arrow_text(self.source.type_of(name))
-        return self._array(name, None).cast(pa.large_string()) if is_text else None
+        return self._arrow([name], None)[0].cast(pa.large_string()) if is_text else None
 
-    def _array(self, name: str, rows: range | None) -> pa.ChunkedArray:
-        stored, rows = self.source.stored[name], range(self.count) if rows is None else rows
+    def _arrow(self, names: Sequence[str], rows: range | None) -> pa.Table:
+        rows = range(self.count) if rows is None else rows
         start, stop = self.skip + rows.start, self.skip + rows.stop
         if stop - start == self.total:
-            with self.source.opened([name]) as file:
-                return file.read_row_groups(self.groups, [stored], use_threads=False)[stored]
+            stored = [self.source.stored[name] for name in names]
+            with self.source.opened(names) as file:
+                return file.read_row_groups(self.groups, stored, use_threads=False).select(stored)
         parts, at = [], 0
-        for part in self._decoded(name, self.groups, min(_ROWS_DECODED_AT_ONCE, stop)):
+        for part in self._decoded(names, self.groups, min(_ROWS_DECODED_AT_ONCE, stop)):
             if at + len(part) > start:
                 parts.append(part[max(start - at, 0) : stop - at])
             if (at := at + len(part)) >= stop:
                 break
-        return pa.chunked_array(parts)
+        return pa.concat_tables(parts)
 
-    def _decoded(self, name: str, groups: Sequence[int], size: int) -> Iterator[pa.Array]:
-        stored = self.source.stored[name]
-        with self.source.opened([name], streaming=True) as file:
-            for batch in file.iter_batches(size, groups, [stored], use_threads=False):
-                yield batch[stored]
+    def _decoded(
+        self, names: Sequence[str], groups: Sequence[int], size: int
+    ) -> Iterator[pa.Table]:
+        stored = [self.source.stored[name] for name in names]
+        with self.source.opened(names, streaming=True) as file:
+            for batch in file.iter_batches(size, groups, stored, use_threads=False):
+                yield pa.Table.from_batches([batch]).select(stored)
 
     def parts(self, name: str) -> Iterator[FileColumn]:
         if self.count < self.total:
             yield self.column(name)
             return
-        for part in self._decoded(name, self.groups, _ROWS_DECODED_AT_ONCE):
-            yield self.source.column(name, pa.chunked_array([part]))
+        for part in self._decoded([name], self.groups, _ROWS_DECODED_AT_ONCE):
+            yield self.source.converted(part, [name])[name]
 
     def is_constant(self, name: str) -> bool:
         ends = self.source.ends(name, self.groups)
@@ -286,8 +289,8 @@ class _RowGroups(RowSpan):
         parts = np.split(values, np.cumsum([chunk.num_values for chunk in chunks])[:-1])
         for group, chunk, own in zip(self.groups, chunks, parts, strict=True):
             if left := rows_left_to_check(self._bytes(chunk), own, nullable):
-                first = next(self._decoded(name, [group], left))
-                if not first.equals(pa.array(own[:left])):
+                first = next(self._decoded([name], [group], left))[0]
+                if not first.equals(pa.chunked_array([own[:left]])):
                     return False
         return True
 

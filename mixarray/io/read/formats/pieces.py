@@ -56,10 +56,11 @@ class _PartitionSpan(RowSpan):
     constants: Mapping[str, FileColumn]
     count: int
 
-    def column(self, name: str, rows: range | None = None) -> FileColumn:
-        if name not in self.constants:
-            return self.span.column(name, rows)
-        return self.constants[name].take(np.zeros(self.count if rows is None else len(rows), int))
+    def table(self, names: Sequence[str], rows: range | None = None) -> FileTable:
+        stored = [name for name in names if name not in self.constants]
+        table = self.span.table(stored, rows) if stored else {}
+        first = np.zeros(self.count if rows is None else len(rows), int)
+        return {n: table[n] if n in table else self.constants[n].take(first) for n in names}
 
     def parts(self, name: str) -> Iterator[FileColumn]:
         return super().parts(name) if name in self.constants else self.span.parts(name)

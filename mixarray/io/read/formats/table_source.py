@@ -100,8 +100,11 @@ class RowSpan(ABC):
     count: int
 
     @abstractmethod
+    def table(self, names: Sequence[str], rows: range | None = None) -> FileTable:
+        """The columns in all these rows, or in adjacent `rows` of them."""
+
     def column(self, name: str, rows: range | None = None) -> FileColumn:
-        """The column in all these rows, or in adjacent `rows` of them."""
+        return self.table([name], rows)[name]
 
     def parts(self, name: str) -> Iterator[FileColumn]:
         """The column in pieces that fit in the processor's cache, where that is faster."""
