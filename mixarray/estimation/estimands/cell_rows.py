@@ -55,7 +55,8 @@ class PaddedLayout:
             starts[members + 1] = self.size + width * np.arange(len(members))
             self.size += width * len(members)
         self.compiled, starts[0] = compiled, self.size
-        self.places = np.empty(len(keys), np.uint32 if self.size < 2**32 else np.uint64)
+        dtype = np.uint32 if self.size < 2**32 else np.uint64
+        self.places: np.ndarray = np.empty(len(keys), dtype)
         if compiled:
             kernels.take_places(self.places, starts, keys)
         else:

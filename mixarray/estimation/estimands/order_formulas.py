@@ -111,8 +111,10 @@ def influence_lines(statistics: Sequence[OrderStatistic], summary: Summary) -> n
 def influence_at(line: Sequence[np.ndarray], x: np.ndarray, leads: np.ndarray) -> np.ndarray:
     """The NumPy twin of the kernels in `order_influence.py`, for the six fields of a line."""
     level, slope, factor, jump, bend, limit = line
-    value, lead = (np.clip(each, -LARGEST, LARGEST, dtype=float) for each in (x, leads))
     with np.errstate(all="ignore"):
+        if not (slope.any() or factor.any() or bend.any()):
+            return level + jump * (x <= limit)
+        value, lead = (np.clip(each, -LARGEST, LARGEST, dtype=float) for each in (x, leads))
         return level + slope * value + factor * lead + (jump + bend * value) * (x <= limit)
 
 

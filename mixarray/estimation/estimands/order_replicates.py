@@ -196,7 +196,9 @@ def _by_numpy(
     part: _SortedValues, tile: np.ndarray, statistics: Sequence[OrderStatistic]
 ) -> Summary:
     x, (height, width) = part.x, part.x.shape
-    weights = np.where(x == x, tile.T[:, part.rows], 0.0).reshape(-1, width)
+    weights = np.ascontiguousarray(tile.T).take(part.rows.astype(np.intp), 1)
+    weights *= x == x
+    weights = weights.reshape(-1, width)
     cells = SortedCells(np.tile(x, (LANES, 1)), weights, np.arange(width)[None], False)
     with np.errstate(all="ignore"):
         found = summary_of(cells, statistics)

@@ -65,7 +65,8 @@ class OrderSummary:
         self._bare = loaded_if_small(bare, self.names) if is_alike else self.sample
         self.blocks = self._bare.blocks(self.names)
         self.shape = (self.blocks.version_count, sample.cells.count, len(statistics))
-        self.compiled = not is_small(sample.size * self.shape[0] * len(statistics))
+        # Up to four statistics take about as long as one.
+        self.compiled = not is_small(sample.size * self.shape[0] * max(len(statistics), 4) // 4)
         self.variances: RowVariances | None = None
         """Where it is set, `arrays` also have its `spread` and Woodruff's `lower` and `upper`."""
         self._token = uuid.uuid4().hex

@@ -162,8 +162,8 @@ class _PovertyFit:
         self, sample: Sample, measures: Sequence[PovertyMeasure], medians: xr.Variable
     ) -> list[xr.Variable]:
         """Σw and Σw·term under each replicate, which may have medians of its own."""
-        assert sample.plan.replicates is not None
         sample = replace(sample, variables={**self.whole.variables, **sample.variables})
+        assert sample.plan.replicates is not None
         blocks, count = sample.blocks(self.poverty.names), len(sample.plan.replicates)
         versions = sample.versions(self.poverty.names)
         sizes = {**versions, FLAT: self.whole.cells.count, ESTIMAND: 1, REPLICATE: count}
@@ -199,10 +199,9 @@ class _ReplicateTotals:
     def step(self, block: Block) -> np.ndarray:
         observations, versions = Observations(self.plan, block), len(block.versions)
         table, first_rows = weight_table(observations)
-        found = np.empty((versions, *self.shape))
+        found, of_whole = np.empty((versions, *self.shape)), Observations(self.whole, block)
         for k, each in enumerate(self.measures):
-            arrays = observations.values(each.column), observations.codes
-            arrays += (Observations(self.whole, block).codes,)
+            arrays = observations.values(each.column), observations.codes, of_whole.codes
             rows = [np.broadcast_to(a, block.shape).reshape(versions, -1) for a in arrays]
             for version, (x, cells, groups) in enumerate(zip(*rows, strict=True)):
                 weights = table[first_rows[version] :][: block.size]

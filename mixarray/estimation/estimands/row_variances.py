@@ -139,12 +139,17 @@ def _by_numpy(
     rows: CellRows, leads: np.ndarray, lines: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     counted, ends = (rows.x == rows.x) & (rows.w != 0), np.broadcast_to(rows.ends, rows.x.shape)
-    z = influence_at(list(lines.transpose(2, 1, 0)[..., None]), rows.x, leads)
-    z, spread = np.where(counted, z * rows.w, 0.0).reshape(len(z), -1), np.zeros(lines.shape[:2])
-    for term, end in ((1, ENDS_STRATUM), (0, ENDS_CLUSTER)):
+    spread, runs = np.zeros(lines.shape[:2]), []
+    for term, end in enumerate((ENDS_CLUSTER, ENDS_STRATUM)):
         last = np.flatnonzero(ends % 3 >= end)
-        starts, row = np.append(0, last[:-1] + 1), last // ends.shape[1]
+        row = last // ends.shape[1]
         factor = factors[rows.versions[row] % len(factors), ends.take(last), term]
-        for k, totals in enumerate(np.add.reduceat(z, starts, 1)):
-            spread[:, k] += np.bincount(row, factor * totals**2)
-    return spread, np.bincount(row, np.logical_or.reduceat(counted.ravel(), starts))[:, None]
+        runs.append((np.append(0, last[:-1] + 1), factor, np.searchsorted(row, range(len(ends)))))
+    for k, line in enumerate(lines.transpose(1, 2, 0)[..., None]):
+        z = np.where(counted, influence_at(list(line), rows.x, leads) * rows.w, 0.0).ravel()
+        for starts, factor, firsts in runs:
+            totals = z if len(starts) == len(z) else np.add.reduceat(z, starts)
+            spread[:, k] += np.add.reduceat(factor * totals**2, firsts)
+    starts, _, firsts = runs[0]
+    clusters = np.add.reduceat(np.logical_or.reduceat(counted.ravel(), starts), firsts, dtype=int)
+    return spread, clusters[:, None]

@@ -10,6 +10,7 @@ import numpy as np
 
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import row_selection, sorted_rows
+from mixarray.kernels.estimation.sorted_rows import LARGEST
 
 # A cumulative share that rounding leaves a hair below p still reaches it.
 TOLERANCE = 1e-9
@@ -62,16 +63,25 @@ class SortedCells:
 
     @classmethod
     def of(cls, x: np.ndarray, w: np.ndarray, compiled: bool) -> "SortedCells":
+        """Sorting values whose last bits hold their columns is much quicker than argsort."""
+        mask = (1 << x.shape[1].bit_length()) - 1
         if compiled:
-            # Sorting values whose last bits hold their columns is much quicker than argsort.
-            x, w, mask = read_only(x), read_only(w), (1 << x.shape[1].bit_length()) - 1
+            x, w = read_only(x), read_only(w)
             order, values, weights = np.empty(x.shape, np.int64), *np.empty((2, *x.shape))
             sorted_rows.sorting_keys(order, x, mask)
             order.view(float).sort()
             if sorted_rows.take_in_order(values, weights, order, x, w, mask):
                 return cls(values, weights, order, compiled)
-        order = np.argsort(x)
-        return cls(picked(x, order), picked(np.where(x == x, w, 0.0), order), order, compiled)
+            order = np.argsort(x)
+        else:
+            finite = np.fmin(np.clip(x, -LARGEST / 2, LARGEST / 2), LARGEST)
+            order = finite.view(np.int64) & ~mask | np.arange(x.shape[1])
+            order = np.sort(order.view(float)).view(np.int64) & mask
+        values = picked(x, order)
+        # Values that differ only in those bits may be out of turn.
+        if (values[:, 1:] < values[:, :-1]).any():
+            values = picked(x, order := np.argsort(x))
+        return cls(values, picked(np.where(x == x, w, 0.0), order), order, compiled)
 
     @cached_property
     def n(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from mixarray.kernels.unsafe import prefetch
 
 # Values are read in no order, so each is fetched so many steps before its use.
 _AHEAD = 24
-_LARGEST = np.finfo(np.float64).max
+LARGEST = np.finfo(np.float64).max
 
 
 @kernel
@@ -43,7 +43,7 @@ def sorting_keys(keys: np.ndarray, x: np.ndarray, mask: int) -> None:
     for row in range(len(x)):
         for i in range(np.uint64(x.shape[1])):
             value = x[row, i]
-            finite = min(max(value, -_LARGEST / 2), _LARGEST / 2) if value == value else _LARGEST
+            finite = min(max(value, -LARGEST / 2), LARGEST / 2) if value == value else LARGEST
             keys[row, i] = np.float64(finite).view(np.int64) & ~mask | np.int64(i)
 
 
