@@ -113,7 +113,7 @@ def influence_at(line: Sequence[np.ndarray], x: np.ndarray, leads: np.ndarray) -
     level, slope, factor, jump, bend, limit = line
     with np.errstate(all="ignore"):
         if not (slope.any() or factor.any() or bend.any()):
-            return level + jump * (x <= limit)
+            return np.where(x == x, level + jump * (x <= limit), np.nan)
         value, lead = (np.clip(each, -LARGEST, LARGEST, dtype=float) for each in (x, leads))
         return level + slope * value + factor * lead + (jump + bend * value) * (x <= limit)
 
