@@ -142,18 +142,20 @@ class ReplicatePass(ReplicateProducts):
             values = rows.predict(start[:, :, 0], active.any(2), observations.weight_rows)[1]
             values[2] = 1
             information, score, _ = self.family.evaluate(values, in_refit=True)
+            # The step is least squares on rows that are scaled by the root of their information.
+            roots = np.sqrt(np.maximum(information, LEAST_INFORMATION))
         offsets = np.broadcast_to(0.0 if rows.offset is None else rows.offset, block.shape)
         for own in self.sorted_rows(sums, rows, active.any(1)):
-            own_shifts, at = shifts[own.versions], np.ix_(np.array(own.versions), own.places)
+            own_shifts = shifts[own.versions]
             replicate_products.shift_rows(own.x, own.cells, own_shifts, False)
             if is_shared:
-                # Least squares on rows that are scaled by the root of their information.
-                root = np.sqrt(np.maximum(information[at], LEAST_INFORMATION))
-                own.x[..., : layout.dense + len(layout.groups)] *= root[..., None]
-                own.x[..., response] = score[at] / root
+                root = own.take(roots)
+                for column in range(layout.dense + len(layout.groups)):
+                    own.x[..., column] *= root
+                own.x[..., response] = own.take(score) / root
                 self.add_products(sums, own, own_shifts, np.zeros(len(self.pairs), bool))
                 continue
-            known = np.stack([own.x[..., response], offsets.reshape(len(start), -1)[at]], -1)
+            known = np.stack([own.x[..., response], own.take(offsets.reshape(len(start), -1))], -1)
             own.x[..., response] = 1
             totals = self._totals(own, start[own.versions][:, :, own.chosen], own_shifts, known)
             self.write_totals(sums, own, totals, own_shifts)
@@ -162,11 +164,8 @@ class ReplicatePass(ReplicateProducts):
         self, own: SortedRows, start: np.ndarray, shifts: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
         """Under coefficients that differ by set. `known` has each row's response and offset."""
-        (versions, cells, sets, width), dense, lanes = (
-            start.shape,
-            self.layout.dense,
-            own.weights.shape[1],
-        )
+        versions, cells, sets, width = start.shape
+        dense, lanes = self.layout.dense, own.weights.shape[1]
         coefficients = np.zeros((versions, cells, width, lanes))
         coefficients[..., :sets] = start.swapaxes(2, 3)
         coefficients[:, :, 0] += np.einsum("vca,vcas->vcs", shifts, coefficients[:, :, :dense])

@@ -39,6 +39,10 @@ class SortedRows(NamedTuple):
     chosen: np.ndarray
     """The sets of weights that are in use."""
 
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """From (version, observation) in the block to these versions and rows."""
+        return values[self.versions].take(self.places, 1)
+
 
 class ReplicateProducts(CrossProducts):
     """The roots of `CrossProducts` under each of the plan's replicate weights."""
