@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mixarray.kernels.linalg.cholesky import cholesky, invert_upper, solve_transposed, solve_upper
+from mixarray.kernels.linalg.cholesky import cholesky, invert_upper, solve_upper
 from mixarray.kernels.linalg.sweeps import draw_coefficients, preview, sweep
 
 
@@ -20,9 +20,8 @@ def test_cholesky_and_its_solutions(size):
     assert cholesky(root, size, 1e-12) == size
     expected = np.linalg.cholesky(matrix).T
     assert_allclose(np.triu(root[:, :size]), expected, atol=1e-12)
-    x = b.copy()
-    solve_transposed(root, size, x)
-    assert_allclose(x, root[:, size])
+    x = root[:, size].copy()
+    assert_allclose(expected.T @ x, b)
     solve_upper(root, size, x)
     assert_allclose(x, np.linalg.solve(matrix, b))
     inverse = np.zeros((size, size))
@@ -33,10 +32,9 @@ def test_cholesky_and_its_solutions(size):
 def test_a_dependent_column_is_dropped():
     x = np.random.default_rng(0).normal(size=(20, 4))
     x[:, 2] = x[:, 0] - x[:, 1]
-    root, b = x.T @ x, x.T @ np.arange(20.0)
+    root = x.T @ np.c_[x, np.arange(20.0)]
     assert cholesky(root, 4, 1e-11) == 3
-    solve_transposed(root, 4, b)
-    solve_upper(root, 4, b)
+    solve_upper(root, 4, b := root[:, 4].copy())
     assert_allclose(b, np.insert(np.linalg.lstsq(x[:, [0, 1, 3]], np.arange(20.0))[0], 2, 0))
 
 

@@ -37,15 +37,6 @@ def cholesky(matrix: np.ndarray, size: int, tolerance: float, indefinite: bool =
 
 
 @inline
-def solve_transposed(root: np.ndarray, size: int, vector: np.ndarray) -> None:
-    """Replace b by the z of R'z = b. Then z'z = b'A⁻¹b."""
-    for a in range(size):
-        value = vector[a] = vector[a] / root[a, a] if root[a, a] != 0 else 0.0
-        for b in range(a + 1, size):
-            vector[b] -= value * root[a, b]
-
-
-@inline
 def solve_upper(root: np.ndarray, size: int, vector: np.ndarray) -> None:
     """Replace z by the x of Rx = z. Standard normal z gives a draw from N(0, A⁻¹)."""
     for a in range(size - 1, -1, -1):
