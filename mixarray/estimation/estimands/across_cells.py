@@ -73,8 +73,8 @@ def with_covariance_across(
         joint = together([AcrossCells.within(estimator, cells, wider[-1]) for cells in members])
         (table,) = under_design(joint, [samples[0].in_cells(wider[-1])], covariance=True)
         at = (_places(members, positions)[:, None] * len(order) + order).ravel()
-        matrices.append(table["covariance"].isel({ESTIMAND: at, ESTIMAND2: at}))
-    flat = join(wider, matrices).squeeze(list(across))
+        matrices.append({"covariance": table["covariance"].isel({ESTIMAND: at, ESTIMAND2: at})})
+    flat = join(wider, matrices)["covariance"].squeeze(list(across))
     flat = flat.chunk({ESTIMAND: -1, ESTIMAND2: -1}) if flat.chunks else flat
     own = (*levels, len(order))
     dims = (*flat.dims[:-2], *across, ESTIMAND, *seconds, ESTIMAND2)

@@ -187,7 +187,7 @@ class EstimandText:
         for level, label in enumerate(levels.labels):
             parts = [fixed.get(c) or c.share_at(data, levels, level, label) for c in self.calls]
             texts = {call.text: text for call, (text, _) in zip(self.calls, parts, strict=True)}
-            written = _with_calls(self.text, texts)
+            written = texts.get(self.text) or _with_calls(self.text, texts)
             shown = label if isinstance(label, str) else _literal(label).strip("'")
             estimand = self._estimand(f"{self.name}: {shown}" if self.name else written, parts)
             estimands.append(estimand._replace(term=self.label))

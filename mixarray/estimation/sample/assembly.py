@@ -40,7 +40,7 @@ def assemble(
     """
     sample, tables = samples[0], [each.cells for each in samples]
     coords: dict[Hashable, xr.Variable] = dict(cell_layout.coordinates(tables).items())
-    joined = {name: cell_layout.join(tables, [r[name] for r in results]) for name in results[0]}
+    joined = cell_layout.join(tables, results)
     if sample.weight_check is not None and "variance" in joined:
         joined["variance"] = joined["variance"] + sample.weight_check
     data = sample.data

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,7 +15,7 @@ from mixarray.core.dims import CELL, ESTIMAND, ESTIMAND2, is_lazy
 from mixarray.core.errors import MixarrayError, listing
 from mixarray.estimation.sample.levels import Crossing, Levels
 from mixarray.estimation.sample.value_codes import number_keys
-from mixarray.execution.blocks import internal_name
+from mixarray.execution.blocks import internal_name, over_dims
 from mixarray.execution.graphs import Array
 from mixarray.execution.job_limits import memory_limit
 from mixarray.execution.threads import spans
@@ -59,17 +59,22 @@ class Cells:
             Levels(each.name, np.array([ALL], object), {}) if k in summed else each
             for k, each in enumerate(crossing.levels)
         )
-        sizes = [len(each) for each in levels]
-        keys, count = None, math.prod(sizes)
-        if self.observed:
-            places = [at * (k not in summed) for k, at in enumerate(crossing.positions())]
-            regroup, keys = number_keys(cross_codes(places, sizes))
-            count = len(keys)
-        else:
-            own = np.arange(count, dtype=np.int32).reshape(sizes)
-            regroup = np.broadcast_to(own, crossing.sizes).reshape(-1)
-        coding = replace(crossing.coding, count=count, regroup=regroup.astype(np.int32))
+        regroup, keys = self.places_in_margin(summed)
+        count = math.prod(map(len, levels)) if keys is None else len(keys)
+        coding = replace(crossing.coding, count=count, regroup=regroup)
         return Cells(replace(crossing, levels=levels, coding=coding, keys=keys), summed)
+
+    def places_in_margin(self, summed: frozenset[int]) -> tuple[np.ndarray, np.ndarray | None]:
+        """The cell of a margin that holds each of these cells, and that margin's `keys`."""
+        sizes = [1 if k in summed else size for k, size in enumerate(self.crossing.sizes)]
+        if self.observed:
+            places = [at * (k not in summed) for k, at in enumerate(self.crossing.positions())]
+            return number_keys(cross_codes(places, sizes))
+        found, step = np.zeros(1, np.int32), 1
+        for own, size in zip(self.crossing.sizes[::-1], sizes[::-1], strict=True):
+            found = (np.arange(own, dtype=np.int32)[:, None] % size * step + found).ravel()
+            step *= size
+        return found, None
 
     def with_margins(self) -> list["Cells"]:
         """These cells and every margin of them, in the order that `join` takes."""
@@ -81,15 +86,6 @@ class Cells:
         row = 1 if self.observed else math.prod(self.crossing.sizes[1:])
         rows = chunks_of_cells(self.count // row, cell_bytes * row)
         return [slice(part.start * row, part.stop * row) for part in rows]
-
-    def unflatten(self, variable: xr.Variable) -> tuple[tuple[Hashable, ...], Array]:
-        """The variable's dims and array, with these cells' dims in place of the flat one."""
-        at, shape = variable.dims.index(FLAT), variable.shape
-        dims, sizes = (
-            ((CELL,), (self.count,)) if self.observed else (self.names, self.crossing.sizes)
-        )
-        array = variable.data.reshape(*shape[:at], *sizes, *shape[at + 1 :])
-        return (*variable.dims[:at], *dims, *variable.dims[at + 1 :]), array
 
     def check_size(self, cell_bytes: int) -> None:
         """Refuse a table that is empty, or that could not be held in memory."""
@@ -120,7 +116,7 @@ def chunks_of_cells(count: int, cell_bytes: int) -> list[slice]:
 def as_table(arrays: Mapping[str, Array], version_dims: Sequence[str]) -> CellTable:
     """From arrays over (version dims, cell), and then perhaps `estimand` and `estimand2`."""
     dims = (*version_dims, FLAT, ESTIMAND, ESTIMAND2)
-    return {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
+    return {name: exact_variable(dims[: array.ndim], array) for name, array in arrays.items()}
 
 
 def side_by_side(variables: Sequence[xr.Variable]) -> xr.Variable:
@@ -145,21 +141,42 @@ def in_order(parts: Sequence[CellTable], positions: Sequence[Sequence[int]]) -> 
     return {name: each.isel(places, missing_dims="ignore") for name, each in table.items()}
 
 
-def join(tables: Sequence[Cells], variables: Sequence[xr.Variable]) -> xr.Variable:
-    """One variable from those of a table and of its margins, if it has any."""
-    first = tables[0]
-    dims, array = first.unflatten(variables[0])
-    arrays = [array]
-    for cells, each in zip(tables[1:], variables[1:], strict=True):
-        own = each if each.dims == variables[0].dims else each.transpose(*variables[0].dims)
-        arrays.append(cells.unflatten(own)[1])
-    if first.observed and len(arrays) > 1:
-        return xr.Variable(dims, np.concatenate(arrays, dims.index(CELL)))
-    # Joining along the last variable first would copy many short runs again and again.
-    for position in sorted(tables[-1].summed - first.summed):
-        axis, half = dims.index(first.names[position]), len(arrays) // 2
-        arrays = [np.concatenate(arrays[k::half], axis) for k in range(half)]
-    return exact_variable(dims, arrays[0])
+def join(tables: Sequence[Cells], results: Sequence[CellTable]) -> CellTable:
+    """One result over the `by` dims, from those of a table and of its margins, if it has any."""
+    first, order, joined = tables[0], None, {}
+    cell_dims = (CELL,) if first.observed else first.names
+    shapes = [(cells.count,) if cells.observed else cells.crossing.sizes for cells in tables]
+    axes = sorted(tables[-1].summed - first.summed)
+    for name, variable in results[0].items():
+        dims, at = variable.dims, variable.dims.index(FLAT)
+        lead, rest = variable.shape[:at], variable.shape[at + 1 :]
+        arrays = [over_dims(result[name], dims) for result in results]
+        if len(arrays) == 1:
+            array = arrays[0].reshape(*lead, *shapes[0], *rest)
+        elif first.observed:
+            array = np.concatenate(arrays, at)
+        elif any(is_lazy(result[name]) for result in results):
+            pieces = [
+                a.reshape(*lead, *shape, *rest) for a, shape in zip(arrays, shapes, strict=True)
+            ]
+            array = _with_margins(pieces, [at + axis for axis in axes])
+        else:
+            # Only the cells' numbers are joined piece by piece, as that copies many short runs.
+            if order is None:
+                counts = np.cumsum([cells.count for cells in tables])
+                numbers = np.split(np.arange(counts[-1], dtype=np.int32), counts[:-1])
+                order = _with_margins(list(map(np.reshape, numbers, shapes)), axes)
+            array = np.concatenate(arrays, at).take(order, at)
+        joined[name] = exact_variable((*dims[:at], *cell_dims, *dims[at + 1 :]), array)
+    return joined
+
+
+def _with_margins(pieces: Sequence[Array], axes: Sequence[int]) -> Array:
+    """From the pieces in the order of `Cells.with_margins`, with each margin last on its axis."""
+    for axis in axes:
+        half = len(pieces) // 2
+        pieces = [np.concatenate(pieces[k::half], axis) for k in range(half)]
+    return pieces[0]
 
 
 def coordinates(tables: Sequence[Cells]) -> dict[str, xr.Variable]:

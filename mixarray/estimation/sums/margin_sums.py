@@ -53,10 +53,7 @@ def _margins(tables: Sequence[Cells]) -> list[_Margin]:
     for position, cells in enumerate(tables[1:], 1):
         finer = (k for k in range(position) if tables[k].summed <= cells.summed)
         source = min(finer, key=lambda k: tables[k].count)
-        places, theirs = np.zeros(tables[source].count, np.int64), tables[source].crossing.coding
-        regroup = cells.crossing.coding.regroup
-        assert regroup is not None
-        places[slice(None) if theirs.regroup is None else theirs.regroup] = regroup
+        places = tables[source].places_in_margin(cells.summed)[0].astype(np.int64)
         margins.append(_Margin(cells.count, source, places))
     return margins
 
@@ -80,11 +77,13 @@ class _RollUp:
                 places[-1] = found.astype(np.int64)
         starts, states = np.cumsum([0, *map(len, keys)]), []
         for bundle, finest in zip(self.summation.bundles, sums.states, strict=True):
-            layout, rows = self.summation.layout(bundle), [finest]
-            for margin, own, at in zip(self.margins, keys[1:], places, strict=True):
-                rows.append(aligned_zeros(len(finest), len(own), finest.shape[2]))
-                bundle.merge(rows[-1], at, rows[margin.source], layout)
-            states.append(np.concatenate(rows, 1))
+            rows = aligned_zeros(len(finest), starts[-1], finest.shape[2])
+            rows[:, : starts[1]] = finest
+            for margin, first, at in zip(self.margins, starts[1:], places, strict=False):
+                source = rows[:, starts[margin.source] : starts[margin.source + 1]]
+                source = np.ascontiguousarray(source) if margin.source else finest
+                bundle.merge(rows, first + at, source, self.summation.layout(bundle))
+            states.append(rows)
         return PartialSums(self._in_sequence(keys, starts[-1]), states, sums.counts)
 
     def _in_sequence(self, keys: Sequence[Keys], count: int) -> Keys:

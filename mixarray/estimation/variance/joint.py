@@ -120,8 +120,7 @@ class AcrossCells(Estimator):
     @classmethod
     def within(cls, estimator: Estimator, cells: Cells, wider: Cells) -> "AcrossCells":
         """For a dense table or one of its margins, within a wider margin of the same table."""
-        places = [at * (k not in wider.summed) for k, at in enumerate(cells.crossing.positions())]
-        holder = np.ravel_multi_index(places, wider.crossing.sizes)
+        holder, _ = cells.places_in_margin(wider.summed)
         return cls(estimator, cells, np.argsort(holder, kind="stable").reshape(wider.count, -1))
 
     @property
