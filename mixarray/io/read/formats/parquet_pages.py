@@ -69,21 +69,22 @@ def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:
     """The fields of a Thrift struct by their numbers, except for bytes, and where it ends."""
     fields: dict[int, Any] = {}
     field = 0
-    while data[at]:
-        (step, kind), at = divmod(data[at], 16), at + 1
-        field += step
-        if not step or kind not in (_TRUE, _FALSE, *_INTEGERS, _BINARY, _STRUCT):
-            raise ValueError("No page header has such a field.")
-        if kind == _STRUCT:
+    while mark := data[at]:
+        field, kind, at = field + (mark >> 4), mark & 15, at + 1
+        if mark < 16:
+            raise ValueError("No page header numbers its fields in the long form.")
+        if kind in _INTEGERS or kind == _BINARY:
+            number, at = (data[at], at + 1) if data[at] < 128 else _varint(data, at)
+            if kind == _BINARY:
+                at += number
+            else:
+                fields[field] = number >> 1 ^ -(number & 1)
+        elif kind == _STRUCT:
             fields[field], at = _struct(data, at)
-        elif kind == _BINARY:
-            size, at = _varint(data, at)
-            at += size
-        elif kind in _INTEGERS:
-            zigzag, at = _varint(data, at)
-            fields[field] = zigzag >> 1 ^ -(zigzag & 1)
-        else:
+        elif kind in (_TRUE, _FALSE):
             fields[field] = kind == _TRUE
+        else:
+            raise ValueError("No page header has a field of this type.")
     return fields, at + 1
 
 
