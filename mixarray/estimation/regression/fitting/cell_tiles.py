@@ -20,7 +20,7 @@ from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import tile_moments
 
 # Rows times the values that are computed for each: a batch of tiles then stays in the cache.
-_BATCH_VALUES = 2**18
+_BATCH_VALUES = 2**19
 _LONGEST_TILE, _SHORTEST_TILE = 2048, 8
 _MOST_BYTES_KEPT = 2**29
 # With more columns than this, BLAS is quicker than the kernels.

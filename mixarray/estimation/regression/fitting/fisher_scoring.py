@@ -42,10 +42,9 @@ from mixarray.kernels.estimation.cross_products import (
     WEIGHT,
     to_working,
 )
-from mixarray.kernels.unsafe import aligned_zeros
 
-# Observations times sets of weights, in a tile that stays in the cache.
-_TILE_VALUES = 2**15
+# Observations times sets of weights in a tile. With fewer, threads wait for Python between calls.
+_TILE_VALUES = 2**17
 
 
 class Guess(NamedTuple):
@@ -169,8 +168,11 @@ class ReplicatePass(ReplicateProducts):
         coefficients = np.zeros((versions, cells, width, lanes))
         coefficients[..., :sets] = start.swapaxes(2, 3)
         coefficients[:, :, 0] += np.einsum("vca,vcas->vcs", shifts, coefficients[:, :, :dense])
-        totals, most = self.zero_totals(versions, cells, own), max(_TILE_VALUES // lanes, 1)
-        room, in_order = aligned_zeros(6 * most * lanes), np.arange(most)
+        totals, most = (
+            self.zero_totals(versions, cells, own),
+            max(min(_TILE_VALUES // lanes, len(own.cells)), 1),
+        )
+        room, in_order = np.empty(6 * most * lanes), np.arange(most)
         for tile, at in product(spans(len(own.cells), most), range(versions)):
             x, rows = own.x[at, tile], (own.cells[tile], dense)
             values, terms = room[: 6 * len(x) * lanes].reshape(2, 3, -1, lanes)
