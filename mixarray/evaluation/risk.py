@@ -54,9 +54,9 @@ def risk(
     tolerance: float = 0.05,
     seed: Seed = 0,
 ) -> xr.DataTree:
-    """Diagnostics of disclosure, for an intruder who knows the `keys` and wants the `target`.
+    """Measure the risk of disclosure to an intruder who knows the `keys` and wants the `target`.
 
-    They are no guarantee of privacy: another intruder may know more, or reason better.
+    The measures are no guarantee of privacy. Another intruder may know more, or reason better.
 
     For each original record, let c be the number of released records that match its keys best, and
     I be 1 if its own is among them. The expected match rate is mean(I/c), and the true match rate
@@ -77,7 +77,7 @@ def risk(
         bins: How many quantile groups a numeric target with many values is cut into. A dict
             from the target or from keys to such a number, or to edges, cuts those.
         tolerance: The relative error within which a guess at such a target counts as close.
-        seed: For the shuffled reference.
+        seed: The seed with which the columns are shuffled for the node `reference`.
 
     Returns:
         A DataTree. The root holds the measures for all implicates together, and `implicates` for

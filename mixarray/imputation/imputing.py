@@ -92,7 +92,8 @@ def impute(
             again within each nest.
         n: The number of implicates in each nest, 2 by default.
         population: Whether the data are a census, so that the rule has no sampling variance.
-        weight: The survey weight. It is a predictor, and each of its classes has its own model.
+        weight: The survey weight. It predicts every variable, and the units are divided by it into
+            classes that each have their own fit.
         cluster: The id of each record's cluster, or several ids, nested or crossed. A variable
             that is constant in the clusters is drawn once for each; others get random intercepts.
         constraints: Conditions that every drawn record must meet, such as "debt <= assets" or

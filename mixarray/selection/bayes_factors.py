@@ -56,11 +56,13 @@ def bayes_factors(
 ) -> xr.Dataset:
     """Compare linear or logistic models on partially synthetic, imputed or complete data.
 
-    Given the synthesis model M*, a model M with k coefficients has the log marginal likelihood
+    Let Dᵢ be the implicates, of n rows each, and M* the model that synthesized them. A candidate
+    model M with k coefficients has the log marginal likelihood
 
         log Σᵢ f(Dᵢ | M, θ̄) / f(Dᵢ | M*, γ̄) − (k/2)·log n
 
-    (Kinney, Reiter and Berger, equations 9 and 10), where θ̄ and γ̄ are fitted to all implicates.
+    (Kinney, Reiter and Berger, equations 9 and 10), where θ̄ and γ̄ are the two models' parameters,
+    fitted to all implicates.
     On one complete data set this is the BIC. On imputed data, the probabilities from each
     implicate's BIC are averaged, which is an approximation (Kinney 2007, section 5.1).
 

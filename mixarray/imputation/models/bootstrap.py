@@ -15,7 +15,9 @@ from mixarray.imputation.models.base import (
 
 @dataclass(frozen=True, kw_only=True)
 class Bootstrap(Model):
-    """Copy donors, whose chances are the gaps between n − 1 sorted uniforms (Abowd 2005, 5.2).
+    """The Bayesian bootstrap, which copies the value of a random donor (Abowd 2005, 5.2).
+
+    The chances of the n donors are the gaps between n − 1 sorted uniform numbers.
 
     It uses no predictors, only groups. Variables that are missing together share a donor.
 

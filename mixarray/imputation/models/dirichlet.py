@@ -30,7 +30,9 @@ _QUINTILES = (0.2, 0.4, 0.6, 0.8)
 
 @dataclass(frozen=True, kw_only=True)
 class Dirichlet(Model):
-    """In each cell of the predictors, p ~ Dirichlet(counts + prior) (Kinney 2007, 3.1.3).
+    """Draw a category from the counts among units with the same values of the predictors.
+
+    In each such cell, the chances are p ~ Dirichlet(counts + prior) (Kinney 2007, 3.1.3).
 
     List the predictors from the most important or coarsest to the least: state, then county.
     A unit whose cell has too few donors, or none with an allowed value, loses its last predictor

@@ -29,7 +29,9 @@ _LARGEST_SCALE = 1000.0
 
 @dataclass(frozen=True, kw_only=True)
 class Discrete(Model):
-    """P(y = v) ∝ exp(αᵥ + Σₖ sₖ(v)·Xβₖ), over the values in y.
+    """A model for numbers with few values, which draws only values that occur.
+
+    The value v has the chance P(y = v) ∝ exp(αᵥ + Σₖ sₖ(v)·Xβₖ).
 
     The statistics s are the value, its rank, and whether it is the commonest. The fit reproduces
     each value's share, and the covariance of each statistic with each predictor.

@@ -18,7 +18,9 @@ from mixarray.imputation.models.glm_posterior import (
 
 @dataclass(frozen=True, kw_only=True)
 class Logistic(GeneralizedLinearModel):
-    """logit P(y is the larger of its two values) = Xβ (Kinney 2007, 3.1.2).
+    """Logistic regression, for a variable with two values.
+
+    The log odds of the larger value are Xβ (Kinney 2007, 3.1.2).
 
     >>> rng = np.random.default_rng(1)
     >>> x = np.linspace(-1, 1, 100)[:, None]

@@ -23,7 +23,9 @@ _UNITS_PER_COLUMN = 200
 
 @dataclass(frozen=True, kw_only=True)
 class Multinomial(GeneralizedLinearModel):
-    """log P(y = j)/P(y = the commonest level) = Xβⱼ, over the levels in y (Kinney 2007, 3.1.2).
+    """Multinomial logistic regression, for unordered categories (Kinney 2007, 3.1.2).
+
+    Each level j that occurs has log P(y = j)/P(y = the commonest level) = Xβⱼ.
 
     Its cost grows with levels × predictors²; `Cart` and `Dirichlet` suit hundreds of levels.
 

@@ -40,7 +40,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Model):
-    """y ~ N(Xβ, σ²), with σ² = RSS/χ²(n − k) and β ~ N(β̂, σ²(X'X)⁻¹) (Kinney 2007, 3.1.1).
+    """Linear regression with normal errors, for numbers and dates (Kinney 2007, 3.1.1).
+
+    It draws σ² = RSS/χ²(n − k), then β ~ N(β̂, σ²(X'X)⁻¹), and then y ~ N(Xβ, σ²).
 
     Constant and collinear predictors are left out. `fit(y, x, rng, prior=(y0, x0))` takes the
     unit-information prior β ~ N(β₀, σ²n₀(X₀'X₀)⁻¹), σ² ~ χ⁻²(n₀ − k, s₀²) from a coarser group

@@ -20,7 +20,9 @@ from mixarray.imputation.models.glm_posterior import (
 
 @dataclass(frozen=True, kw_only=True)
 class Ordinal(GeneralizedLinearModel):
-    """logit P(y ≤ j) = θⱼ − Xβ, over the levels in y.
+    """The proportional-odds model, for ordered categories.
+
+    Each level j that occurs has logit P(y ≤ j) = θⱼ − Xβ.
 
     >>> rng = np.random.default_rng(1)
     >>> y = np.repeat([1, 2, 3], 500)

@@ -33,7 +33,9 @@ _FAR = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class Pmm(Model):
-    """Copy one of the donors whose Xβ̂ is nearest to the unit's Xβ, for a posterior draw β.
+    """Predictive mean matching, which copies the value of a donor with a similar prediction.
+
+    It takes one of the donors whose Xβ̂ is nearest to the unit's Xβ, for a posterior draw β.
 
     Donors' chances are Bayesian bootstrap weights, and donors with equal predictions all share
     them. So the draws vary enough even when the predictors are weak or all categorical.

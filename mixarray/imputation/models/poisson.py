@@ -20,7 +20,9 @@ _MOST_TIMES_LARGEST = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(GeneralizedLinearModel):
-    """y ~ Poisson(exp(Xβ)), with the mean held below ten times the largest count.
+    """Poisson regression, for counts.
+
+    It draws y ~ Poisson(exp(Xβ)), with the mean held below ten times the largest count.
 
     The variance equals the mean, so `Pmm` is the better choice for overdispersed counts.
 

@@ -41,13 +41,15 @@ def contrast(
 ) -> xr.Dataset:
     """Weighted sums C·Q of each implicate's estimates, with covariance C·U·C'.
 
-    Independent samples are pooled first and then combined, so that the numbering of their
-    implicates does not matter: T = Σc²T + `extra_variance`, with Satterthwaite's (1946) degrees of
-    freedom. Their pooled results will do as input, and may differ in m.
+    Q holds the estimates, U their covariance and C the weights. Independent samples are pooled
+    first and then combined, so that the numbering of their implicates does not matter. Their sum
+    has the variance Σc²T + `extra_variance`, for each sample's weight c and pooled variance T, with
+    Satterthwaite's (1946) degrees of freedom. For such samples you may pass pooled results, which
+    may differ in m.
 
     Args:
-        estimates: With their covariance, unless each sum has one term or the data are a census.
-            Or the pooled results of independent samples.
+        estimates: Estimates with their covariance, or the pooled results of independent samples. No
+            covariance is needed if each sum has one term, or if the data are a census.
         weights: `{label: weight}` for one sum, or `{name: {label: weight}}` for several. Also a
             DataFrame with a row for each sum, or a plain matrix with a column for each label.
         across: A `by` variable whose levels are summed in place of the estimands. The sums become
@@ -97,8 +99,8 @@ def compare(
 ) -> xr.Dataset:
     """Differences between the levels of a `by` variable, for every estimand and other cell.
 
-    They are contrasts, so a level's own part in the average or the margin is allowed for.
-    `pool(..., adjust=)` adjusts their p-values for how many there are.
+    Each difference is a `contrast`, so its variance allows for a level's own part in the average or
+    the margin. `pool(..., adjust=)` adjusts the p-values for the number of comparisons.
 
     Args:
         estimates: As for `contrast`.
@@ -182,8 +184,8 @@ def derive(
     linearized at their pooled estimates.
 
     Args:
-        estimates: With their covariance, unless each function is of one estimate or the data are
-            a census.
+        estimates: Estimates with their covariance. No covariance is needed if each function is of
+            one estimate, or if the data are a census.
         functions: An expression over labels, such as "mean(x) / mean(y)", a list of them, or a
             dict by name. A label that is a number or holds spaces or signs goes in backticks. A
             dict may also hold Python functions, which take the estimates by label and may use

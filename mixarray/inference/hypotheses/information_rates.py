@@ -33,15 +33,17 @@ def information(
 ) -> xr.Dataset:
     """How much of the information about each estimand is missing, or was replaced.
 
-    With b = B/Ū and w = W̄/Ū, `riv` is r = cb·b + cw·w and `fmi` is (r + 2/(ν+3))/(1 + r), as in
-    `pool`. `fmi_limit` is r/(1 + r) for unlimited implicates; synthesis then costs nothing.
+    The symbols are those of `pool`, with b = B/Ū and w = W̄/Ū. The relative increase in variance,
+    `riv`, is r = cb·b + cw·w. The fraction of missing information, `fmi`, is (r + 2/(ν+3))/(1 + r)
+    (Rubin 1987). `fmi_limit` is r/(1 + r) for unlimited implicates, at which synthesis costs
+    nothing.
 
     Two-stage rules add the split of Kinney (2007, sections 2.4 and 2.6.4). `fmi_first` has
     r = cb·(b − w/n), and `fmi_second` is the rest of `fmi`. `fmi_first_limit` has r = b − w/n.
     `fmi_second_limit` is w/(1 + w) under `nested`, the rate were the first stage's values known, so
     the two limits do not add up. A negative b − w/n is raised to 0 and flagged `clipped`.
 
-    The rates are NaN under rules whose T does not hold Ū exactly once.
+    The rates are NaN under rules whose cu is not 1, such as `full` and the population rules.
 
     Args:
         estimates: As for `pool`.

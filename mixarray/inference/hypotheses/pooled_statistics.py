@@ -157,12 +157,14 @@ def pool_chi_square(
     df_method: DfMethod | None = None,
     size_ratio: float | None = None,
 ) -> xr.Dataset:
-    """One F test from each implicate's chi-square statistic d.
+    """Pool the implicates' chi-square statistics d into one F test.
 
-    Given also each implicate's Wald statistic at the mean estimate, (Q̄ − Q₀)'U⁻¹(Q̄ − Q₀) with
-    its own U, this is the test of `pool_likelihoods` with Wald statistics in place of likelihood
-    ratios (Reiter 2005, 35; Kinney 2007, 2.31). It holds under every rule for a sample.
-    From d alone there is a test for the rule `missing` only:
+    If you can, also give each implicate's Wald statistic at the mean estimate, which is (Q̄ −
+    Q₀)'U⁻¹(Q̄ − Q₀) with that implicate's own covariance U. The test is then that of
+    `pool_likelihoods`, with Wald statistics in place of likelihood ratios, and holds under every
+    rule for a sample (Reiter 2005, 35; Kinney 2007, 2.31).
+
+    From d alone, there is a test only for the rule `missing`:
 
         r = (1 + 1/m)·var(√d)        F = [mean(d)/k − r(m+1)/(m−1)] / (1 + r)
 

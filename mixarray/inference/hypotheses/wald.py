@@ -59,7 +59,8 @@ def wald_test(
 ) -> xr.Dataset:
     """Test that k estimands equal their null values, in every cell at once.
 
-    With the rule's cu, cb and cw, rb = cb·tr(BŪ⁻¹)/k and rw = cw·tr(W̄Ū⁻¹)/k,
+    The symbols are those of `pool`, and Q₀ holds the null values. With rb = cb·tr(BŪ⁻¹)/k and rw =
+    cw·tr(W̄Ū⁻¹)/k, the statistic
 
         S = (Q̄ − Q₀)'Ū⁻¹(Q̄ − Q₀) / [k(cu + rb + rw)]
 

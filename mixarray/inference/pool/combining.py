@@ -37,7 +37,7 @@ def combine(
     *,
     independent: bool = False,
 ) -> xr.Dataset:
-    """Join estimates, pooled results or tests that were made apart.
+    """Join estimates, pooled results or tests that were made separately.
 
     All parts must have the same variables and labels, in any order, except along the dim that is
     joined, and estimates must have the same rule. Anything else is refused: nothing is filled with

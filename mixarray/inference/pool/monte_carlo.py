@@ -80,15 +80,16 @@ def implicates_needed(
     level: float = 0.95,
     **options: Unpack[PoolKeywords],
 ) -> xr.Dataset:
-    """The least m that gives a stated precision, judged from a pilot set of implicates.
+    """The smallest m that gives a stated precision, judged from a pilot set of implicates.
 
     Imputing again changes the standard error by a coefficient of variation of 1/√(2ν), with the
     rule's large-sample ν at m. For `missing` that is the quadratic rule of von Hippel (2020),
     m = 1 + ½(λ/cv)², with λ the share of T due to B. It changes the estimate by √(B/m).
 
-    `needed` takes Ū, B and W̄ as estimated. A small pilot knows B poorly, so `needed_upper` is the
-    most over B's confidence interval. For two stages m counts nests, each of the present size.
-    It is infinite, and `needed` is flagged, where T would not stay positive.
+    `needed` takes the pilot's variances Ū, B and W̄ at face value. A small pilot estimates B
+    poorly, so `needed_upper` is the largest m over B's confidence interval. Where the total
+    variance would not stay positive, the answer is infinite and the cell is flagged. With two
+    stages, m counts nests of the present size.
 
     Args:
         estimates: As for `pool`.

@@ -83,14 +83,17 @@ def pool(
 ) -> xr.Dataset:
     """Combine the estimates of all implicates, for every cell at once.
 
-    With m nests of n implicates, Q̄ the mean estimate, Ū the mean sampling variance, B the variance
-    of the nest means and W̄ the mean variance within nests, the rule gives cu, cb and cw in
+    Let Q̄ be the mean of the estimates and Ū the mean of their variances. With m nests of n
+    implicates, B is the variance of the nest means and W̄ the mean variance within nests. With one
+    stage, B is the variance of the m estimates and there is no W̄. The combining rule sets the
+    coefficients cu, cb and cw of the total variance T and its degrees of freedom ν:
 
         T = cu·Ū + cb·B + cw·W̄        ν = T² / [(cb·B)²/(m−1) + (cw·W̄)²/(m(n−1))]
 
-    and the interval is Q̄ ± t(ν)·√T (Rubin 1987; Kinney 2007). Where cu = 1, estimates that
-    carry `df_complete` get the small-sample ν of Barnard and Rubin (1999); under rules
-    other than `missing`, only up to 300 df. Under `complete`, T = U and ν is `df_complete`.
+    The interval is Q̄ ± t(ν)·√T (Rubin 1987; Kinney 2007). For example, the rule `missing` has T =
+    Ū + (1 + 1/m)·B. Where cu = 1, estimates that carry `df_complete` get the small-sample ν of
+    Barnard and Rubin (1999). Rules other than `missing` use it only up to 300 degrees of freedom.
+    Under `complete`, T = U and ν is `df_complete`.
 
     Args:
         estimates: `estimate` and `variance` (or `covariance`) over [`nest`,] `implicate` and any
@@ -101,13 +104,13 @@ def pool(
         negative: For T ≤ 0, "conservative" drops the negative term (under `full`, T = s·Ū), and
             "nan" gives no standard error. The cell is flagged either way.
         df_floor: Raise ν to m − 1 in cells flagged `low_df`. Such intervals cover too seldom.
-        incomplete: For an estimate that only some implicates have, "nan", or "available" to pool
-            those that have it. The cell is flagged either way.
+        incomplete: What to do if only some implicates have an estimate. "nan" gives no result, and
+            "available" pools those that have one. The cell is flagged either way.
         size_ratio: s, the synthetic size over the original size, for fully synthetic data.
         transform: "exp", "expit" or "tanh", applied after pooling, as for odds ratios. Variances
             follow by the delta method, and the p-value is that of the untransformed estimate.
         fisher_z: Pool estimands whose `kind` is correlation or r_squared on Fisher's z scale.
-        logit_shares: Draw the intervals of shares on the logit scale, so they stay within [0, 1].
+        logit_shares: Form the intervals of shares on the logit scale, so they stay within [0, 1].
         interval: "posterior" takes the limits and p-values from the mixture of N(Q̄, T) over the
             possible values of B and W̄ (after Si and Reiter 2011). Use it under a rule with a
             negative term. `std_error` and `df` stay as they are.
@@ -206,8 +209,9 @@ def tabulate(
 ) -> xr.Dataset:
     """Pooled estimates, standard errors and intervals for every estimand in every cell.
 
-    It is `pool(estimate(...))`, with the combining rule T = cu·Ū + cb·B + cw·W̄ (Rubin 1987;
-    Kinney 2007).
+    It runs `estimate` within each implicate, and then `pool`. The pooled estimate is the mean of
+    the implicates' estimates. Under the rule `missing`, its variance is Ū + (1 + 1/m)·B, for their
+    mean variance Ū and the variance B between them (Rubin 1987). `pool` gives the other rules.
 
     Args:
         data: The implicates, or one ordinary data set under rule="complete".
