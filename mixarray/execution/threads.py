@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _in_parallel_task = ContextVar("in_parallel_task", default=False)
+_kept_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("kept_pool", default=None)
 
 
 @contextmanager
@@ -47,10 +48,23 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     items = list(items)
     if len(items) <= 1 or (threads := min(thread_count(), len(items))) == 1:
         return list(map(function, items))
-    pool = ThreadPoolExecutor(threads, initializer=_in_parallel_task.set, initargs=(True,))
-    try:
+    with same_threads(threads) as pool:
         return list(pool.map(function, items))
+
+
+@contextmanager
+def same_threads(count: int | None = None) -> Iterator[ThreadPoolExecutor]:
+    """Inside, `thread_map` keeps its threads, which many short passes would be slow to start."""
+    if (pool := _kept_pool.get()) is not None:
+        yield pool
+        return
+    count = count or thread_count()
+    pool = ThreadPoolExecutor(count, initializer=_in_parallel_task.set, initargs=(True,))
+    token = _kept_pool.set(pool)
+    try:
+        yield pool
     finally:
+        _kept_pool.reset(token)
         pool.shutdown(cancel_futures=True)
 
 
