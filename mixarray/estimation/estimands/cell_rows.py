@@ -22,7 +22,7 @@ from mixarray.kernels.estimation import sorted_rows as kernels
 from mixarray.kernels.estimation.order_influence import ENDS_CLUSTER, ENDS_STRATUM
 
 CLUSTER_BITS = 32
-_MATRIX_VALUES = 2**18
+_MATRIX_VALUES = 2**19
 _GROUP_VALUES = 2**19
 
 
