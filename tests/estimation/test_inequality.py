@@ -65,7 +65,7 @@ BOOTSTRAP = mx.Design("w", replicates="r", method="bootstrap", center="estimate"
 def out_of_core(monkeypatch):
     """As if the data were far too large to load, with cells that span several ranges."""
     monkeypatch.setattr(order_summary, "_MOST_BYTES_LOADED", 0)
-    monkeypatch.setattr(order_replicates, "_RANGE_WEIGHTS", 700)
+    monkeypatch.setattr(order_replicates, "_RANGE_WEIGHTS", 500)
     monkeypatch.setattr(external_sort, "RANGE_VALUES", 40)
     monkeypatch.setattr(external_sort, "_SAMPLED_IN_RANGE", 4)
 
@@ -202,6 +202,20 @@ def test_covariances_keep_the_variances(design):
     assert_same_numbers(joint[list(apart.data_vars)], apart)
     assert_allclose(joint.covariance_across[:, 1, 1], joint.covariance[:, 1], 1e-8, 1e-12)
     assert "independent_along" not in mx.estimate(release(), POVERTY, by="g").attrs
+
+
+@pytest.mark.parametrize("estimands", [RANKED, RANKED[1:], "quantile(x, [0, 1])"])
+@pytest.mark.parametrize(("by", "least"), [("g", 0), (None, 0), (None, -3)])
+def test_replicates_on_chunks_in_whole_cells_and_in_pieces(estimands, by, least, monkeypatch):
+    data = release().isel(replicate=np.arange(18) % 5)
+    factors = np.random.default_rng(0).choice([least, 1, 2 - least], data.r.shape)
+    data["x"], data["r"] = data.x.round(1), data.r * factors
+    expected = mx.estimate(data, estimands, by=by, design=BOOTSTRAP)
+    out_of_core(monkeypatch)
+    monkeypatch.setattr(order_replicates, "_RANGE_WEIGHTS", 1500)
+    monkeypatch.setattr(external_sort, "_SAMPLED_IN_RANGE", 50)
+    chunked = data.chunk(unit=70, implicate=2)
+    assert_same_numbers(mx.estimate(chunked, estimands, by=by, design=BOOTSTRAP), expected)
 
 
 def test_generated_replicates_agree_with_linearization_under_calibration():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mixarray as mx
-from mixarray.estimation.estimands import order_summary, quantile_narrowing
+from mixarray.estimation.estimands import order_replicates, order_summary, quantile_narrowing
 from tests.estimation.plain import quantile, release
 
 SHARES = [0, 0.1, 0.5, 0.75, 1]
@@ -82,6 +82,17 @@ def test_variance_over_replicates(lazy):
     cell = data.isel(implicate=1, unit=(data.g == 10).values)
     medians = np.array([quantile(cell.x.values, w, 0.5) for w in [cell.w.values, *cell.r.values]])
     assert_allclose(found.variance.sel(g=10)[1], ((medians[1:] - medians[0]) ** 2).mean())
+
+
+@pytest.mark.parametrize("most_uncompiled", [0, 1000])
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3]])
+def test_equal_values_with_negative_weights_count_together(order, most_uncompiled, monkeypatch):
+    monkeypatch.setattr(order_replicates, "_MOST_UNCOMPILED", most_uncompiled)
+    r = ("replicate", "unit"), [[3.0, -2, 2, 1], [1, 0, 2, 1]]
+    data = xr.Dataset({"x": ("unit", [1.0, 1, 2, 3]), "w": ("unit", [1.0, 0.5, 1.5, 1]), "r": r})
+    design = mx.Design("w", replicates="r", method="brr")
+    found = mx.estimate(data.isel(unit=order), "median(x)", design=design)
+    assert (found.estimate.item(), found.variance.item()) == (2, 0)
 
 
 @pytest.mark.parametrize("design", [None, mx.Design(strata="s")])

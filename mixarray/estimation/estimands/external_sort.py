@@ -54,32 +54,56 @@ class RangeValues(NamedTuple):
 
 
 class DealtRanges(NamedTuple):
-    parts: list[list[Delayed]]
-    """For each range, the spilled `RangeValues` from each chunk."""
-    outside: list[Delayed]
-    """For each range, Σw before it, Σw after it and Σwx before it in its cell, each over (version,
-    set). They are 0 unless the range is a piece of a cell."""
+    """All is lazy."""
+
+    parts: dict[int, list[Delayed]]
+    """For each range that was wanted, the spilled `RangeValues` from each chunk."""
     places: list[Delayed]
     """For each chunk, where its dealt values were, among its (observation, version), spilled."""
+    sums: Delayed
+    """Σw and Σwx over (range, 2, version, set), which are 0 unless a range is a piece of a cell."""
+    has_negative: Delayed
 
 
-def deal_to_ranges(
-    sample: Sample, names: Sequence[str], column: Column, weights: WeightTable, ranges: int
-) -> DealtRanges:
-    """It reads the data once to find the ranges, and the result is lazy."""
-    blocks, bounds = sample.blocks(names), _bounds(sample.without_variance(), names, column, ranges)
-    dealer = _Dealer(sample.plan, column, weights, blocks.version_count, bounds)
-    dealt, item = blocks.each_chunk(dealer.deal), dask.delayed(getitem)
-    parts, places, sums = ([item(chunk, k) for chunk in dealt] for k in range(3))
-    outside, count = dask.delayed(_outside)(bounds, *sums), len(bounds) + 1
-    return DealtRanges(
-        [[item(chunk, k) for chunk in parts] for k in range(count)],
-        [item(outside, k) for k in range(count)],
-        places,
-    )
+class ValueRanges:
+    """About `count` ranges of one column. Finding them reads the data once."""
+
+    def __init__(
+        self, sample: Sample, names: Sequence[str], column: Column, count: int, sharing: int = 1
+    ) -> None:
+        """`sharing` versions have the same weights, so a cell of so many ranges is kept whole."""
+        self._plan, self._column, self._blocks = sample.plan, column, sample.blocks(names)
+        self._bounds = _bounds(sample.without_variance(), names, column, count, sharing)
+        self.cut_cells = _cut_cells(self._bounds)
+
+    def deal(
+        self, weights: WeightTable, wanted: np.ndarray | None = None, cuts_ties: bool = True
+    ) -> DealtRanges:
+        """With `cuts_ties`, many equal values are spread over ranges, which then stay small."""
+        wanted = np.ones(len(self.cut_cells), bool) if wanted is None else wanted
+        versions, item = self._blocks.version_count, dask.delayed(getitem)
+        dealer = _Dealer(
+            self._plan, self._column, weights, versions, self._bounds, wanted, cuts_ties
+        )
+        dealt = self._blocks.each_chunk(dealer.deal)
+        parts, places, sums, negative = ([item(chunk, k) for chunk in dealt] for k in range(4))
+        by_range = {k: [item(each, k) for each in parts] for k in np.flatnonzero(wanted).tolist()}
+        return DealtRanges(by_range, places, dask.delayed(sum)(sums), dask.delayed(any)(negative))
 
 
-def _bounds(sample: Sample, names: Sequence[str], column: Column, ranges: int) -> np.ndarray:
+def outside_of(cut_cells: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """In its cell: Σw before each range, Σw after it and Σwx before it, along the second axis."""
+    found = np.zeros((len(sums), 3, *sums.shape[2:]))
+    for cell in np.unique(cut_cells[cut_cells >= 0]):
+        at = np.flatnonzero(cut_cells == cell)
+        found[at[1:], ::2] = sums[at[:-1]].cumsum(0)
+        found[at[:-1], 1] = sums[at[:0:-1], 0].cumsum(0)[::-1]
+    return found
+
+
+def _bounds(
+    sample: Sample, names: Sequence[str], column: Column, ranges: int, sharing: int
+) -> np.ndarray:
     """Where each range but the first starts, as cell + i·value, which sort by cell first."""
     if ranges == 1:
         return np.empty(0, complex)
@@ -88,9 +112,10 @@ def _bounds(sample: Sample, names: Sequence[str], column: Column, ranges: int) -
     step = max(len(cells) // ranges, 1)
     bounds = np.sort(_pairs(cells, x))[step::step]
     cut = bounds.real.astype(int)
-    is_large = np.bincount(cells)[cut] > step
-    # A small cell is never cut, and a large one has its ranges to itself.
-    whole = np.unique(np.concatenate([cut, cut[is_large] + 1]))
+    sizes = np.bincount(cells)[cut]
+    is_large = sizes > step * sharing
+    # A small cell is never cut, and one that fills a range shares it with no other.
+    whole = np.unique(np.concatenate([cut, cut[sizes > step] + 1]))
     whole = whole[(whole > 0) & (whole < sample.cells.count)]
     return np.sort(np.concatenate([bounds[is_large], _pairs(whole, -np.inf)]))
 
@@ -114,9 +139,11 @@ class _Dealer:
     weights: WeightTable
     versions: int
     bounds: np.ndarray
+    wanted: np.ndarray
+    cuts_ties: bool
 
-    def deal(self, block: Block) -> tuple[list[Spilled], Spilled, np.ndarray]:
-        """Each range's values, their places here, and Σw and Σwx of each piece of a cell."""
+    def deal(self, block: Block) -> tuple[dict[int, Spilled], Spilled, np.ndarray, bool]:
+        """One chunk's share of `DealtRanges`."""
         observations, count = Observations(self.plan, block), len(block.versions)
         table, first_rows = self.weights(observations)
         # The versions of an observation are side by side, so that they can share its weights.
@@ -125,23 +152,33 @@ class _Dealer:
             for each in (observations.values(self.column), observations.codes)
         )
         places = np.flatnonzero((cells >= 0) & (x == x))
-        ranges = self._ranges(cells[places], x[places], places // count)
-        places = places[
-            np.argsort(ranges.astype(np.min_scalar_type(len(self.bounds))), kind="stable")
-        ]
-        ends = np.bincount(ranges, minlength=len(self.bounds) + 1).cumsum()
-        is_piece, parts = _cut_cells(self.bounds) >= 0, []
-        sums = np.zeros((len(ends), 2, self.versions, table.shape[1]))
-        for k, at in enumerate(np.split(places, ends[:-1])):
-            observation, version = np.divmod(at, count)
-            rows = first_rows[version] + observation
-            is_new = np.diff(rows, prepend=-1) != 0
-            keys = cells[at] * self.versions + block.versions[version]
-            own = x[at].astype(float), is_new.cumsum() - 1, table.take(rows[is_new], 0)
-            parts.append(Spilled(part := RangeValues(keys, *own)))
-            if is_piece[k]:
-                sums[k] = _weighted_sums(part, self.versions)
-        return parts, Spilled(places), sums
+        x, cells, observation = x[places].astype(float, copy=False), cells[places], places // count
+        version, ranges = places - observation * count, self._ranges(cells, x, observation)
+        rows, version = first_rows[version] + observation, block.versions[version]
+        at = np.flatnonzero((_cut_cells(self.bounds) >= 0)[ranges])
+        sums = self._sums(ranges[at] * self.versions + version[at], x[at], rows[at], table)
+        order = np.flatnonzero(self.wanted[ranges])
+        ranges = ranges[order].astype(np.min_scalar_type(len(self.wanted)))
+        order, parts = order[np.argsort(ranges, kind="stable")], {}
+        for k, at in enumerate(np.split(order, np.bincount(ranges, None, len(sums)).cumsum()[:-1])):
+            if self.wanted[k]:
+                keys, own = cells[at] * np.int64(self.versions) + version[at], rows[at]
+                is_new = np.diff(own, prepend=-1) != 0
+                weights = table.take(own[is_new], 0)
+                parts[k] = Spilled(RangeValues(keys, x[at], is_new.cumsum() - 1, weights))
+        return parts, Spilled(places[order]), sums, bool(table.min() < 0)
+
+    def _sums(
+        self, keys: np.ndarray, x: np.ndarray, rows: np.ndarray, table: np.ndarray
+    ) -> np.ndarray:
+        from scipy.sparse import coo_array
+
+        # An infinite value that has no weight must not spoil the sums.
+        infinite = np.flatnonzero(np.isinf(x))
+        x[infinite[~table[rows[infinite]].any(1)]] = 0
+        shape = len(self.wanted) * self.versions, len(table)
+        sums = [coo_array((each, (keys, rows)), shape) @ table for each in (np.ones(len(x)), x)]
+        return np.stack([each.reshape(len(self.wanted), self.versions, -1) for each in sums], 1)
 
     def _ranges(self, cells: np.ndarray, x: np.ndarray, observations: np.ndarray) -> np.ndarray:
         bounds, every = self.bounds, np.arange(self.plan.cells.count)
@@ -149,43 +186,25 @@ class _Dealer:
         at = np.flatnonzero(np.isin(every, _cut_cells(bounds))[cells])
         pairs = _pairs(cells[at], x[at])
         found = np.searchsorted(bounds, pairs, "right")
-        # Equal values may be in any order, so a heap of them is spread over several ranges.
-        tied = np.flatnonzero((bounds.take(found - 1) == pairs) & (pairs.imag > -np.inf))
-        ties = found[tied] - np.searchsorted(bounds, pairs[tied])
-        found[tied] -= observations[at[tied]] % (ties + 1)
+        if self.cuts_ties:
+            tied = np.flatnonzero((bounds.take(found - 1) == pairs) & (pairs.imag > -np.inf))
+            ties = found[tied] - np.searchsorted(bounds, pairs[tied])
+            found[tied] -= observations[at[tied]] % (ties + 1)
         ranges[at] = found
         return ranges
-
-
-def _weighted_sums(values: RangeValues, versions: int) -> np.ndarray:
-    """Σw and Σwx, over (version, set)."""
-    from scipy.sparse import coo_array
-
-    places, shape = (values.keys % versions, values.rows), (versions, len(values.weights))
-    # A value without weight may be infinite.
-    terms = np.ones(len(values.x)), np.nan_to_num(values.x)
-    return np.array([coo_array((each, places), shape) @ values.weights for each in terms])
-
-
-def _outside(bounds: np.ndarray, *sums: np.ndarray) -> list[np.ndarray]:
-    total, cells = sum(sums[1:], sums[0]), _cut_cells(bounds)
-    found = np.zeros((len(cells), 3, *total.shape[2:]))
-    for cell in np.unique(cells[cells >= 0]):
-        at = np.flatnonzero(cells == cell)
-        found[at[1:], ::2] = total[at[:-1]].cumsum(0)
-        found[at[:-1], 1] = total[at[:0:-1], 0].cumsum(0)[::-1]
-    return list(found)
 
 
 def leads_out_of_core(sample: Sample, names: Sequence[str], column: Column) -> xr.Variable:
     """Σw'·(x − x') over the x' below each x. It computes at once, and reading it again is cheap."""
     blocks, item = sample.blocks(names), dask.delayed(getitem)
     like = blocks.map(lambda _: np.zeros(()), float)
-    ranges = deal_to_ranges(sample, names, column, _own_weights, -(-like.size // RANGE_VALUES))
-    leads = [dask.delayed(_leads)(o, *p) for o, p in zip(ranges.outside, ranges.parts, strict=True)]
+    ranges = ValueRanges(sample, names, column, -(-like.size // RANGE_VALUES))
+    dealt = ranges.deal(_own_weights)
+    outside = dask.delayed(outside_of)(ranges.cut_cells, dealt.sums)
+    leads = [dask.delayed(_leads)(item(outside, k), *parts) for k, parts in dealt.parts.items()]
     shapes, rank = list(itertools.product(*like.data.chunks)), len(blocks.version_dims)
     returned = [
-        dask.delayed(_returned)(ranges.places[k], shape, rank, *(item(each, k) for each in leads))
+        dask.delayed(_returned)(dealt.places[k], shape, rank, *(item(each, k) for each in leads))
         for k, shape in enumerate(shapes)
     ]
     arrays = np.empty(len(shapes), object)

@@ -12,7 +12,7 @@ import xarray as xr
 from mixarray.core.dims import ESTIMAND, REPLICATE
 from mixarray.estimation.designs.replicates import GeneratedReplicates
 from mixarray.estimation.estimands.cell_rows import CellRows, visit_cells
-from mixarray.estimation.estimands.external_sort import RangeValues, deal_to_ranges
+from mixarray.estimation.estimands.external_sort import RangeValues, ValueRanges, outside_of
 from mixarray.estimation.estimands.order_formulas import (
     OrderStatistic,
     Summary,
@@ -126,18 +126,46 @@ def _from_chunks(
     names: Sequence[str],
     column: Column,
     statistics: Sequence[OrderStatistic],
-    ranges: int,
+    count_of_ranges: int,
 ) -> Summary:
     assert sample.plan.replicates is not None
-    dealt = deal_to_ranges(sample, names, column, weight_table, ranges)
+    versions, count = math.prod(sample.versions(names).values()), len(sample.plan.replicates)
+    # A range's values must fit in memory too, and each takes about the room of eight weights.
+    sharing = min(versions // math.prod(sample.versions([]).values()), count // 8 + 1)
+    ranges = ValueRanges(sample, names, column, count_of_ranges, sharing)
+    cut, is_gini = ranges.cut_cells, are(statistics, "gini")
+    wanted, has_negative = np.ones(len(cut), bool), False
+    if (cut >= 0).any() and not is_gini.all():
+        # Of a piece that holds no quantile only the sums matter, and a first pass finds those.
+        sums, has_negative = dask.compute(*ranges.deal(weight_table, ~wanted)[2:])
+        if not (has_negative or is_gini.any()):
+            wanted = _hold_a_quantile(cut, sums, shares_of(statistics)) | (cut < 0)
+    dealt = ranges.deal(weight_table, wanted, cuts_ties=not has_negative)
     task = dask.delayed(partial(_of_range, statistics))
-    tasks = [task(o, *parts) for o, parts in zip(dealt.outside, dealt.parts, strict=True)]
-    keys = sample.cells.count * math.prod(sample.versions(names).values())
-    found = _empty(keys, len(sample.plan.replicates), len(statistics))
-    for first, piece in dask.compute(*tasks):
+    outside = dask.delayed(outside_of)(cut, dealt.sums)
+    tasks = {k: task(outside[k], *parts) for k, parts in dealt.parts.items()}
+    pieces, sums = dask.compute(tasks, dealt.sums)
+    found = _empty(sample.cells.count * versions, count, len(statistics))
+    for k, cell in enumerate(cut):
+        if k not in pieces:
+            weight, total = sums[k, ..., None]
+            pieces[k] = (
+                cell * versions,
+                _empty(versions, count, 1) | {"weight": weight, "total": total},
+            )
+        first, piece = pieces[k]
         at = slice(first, first + len(piece["limit"]))
         _extend({name: array[at] for name, array in found.items()}, piece)
     return found
+
+
+def _hold_a_quantile(cut_cells: np.ndarray, sums: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The ranges in which some replicate may have one, with room for rounding."""
+    outside, weight = outside_of(cut_cells, sums), sums[:, 0, ..., None]
+    before, after = outside[:, 0, ..., None], outside[:, 1, ..., None]
+    whole = before + weight + after
+    needed, room = shares * whole - before, 2 * TOLERANCE * whole
+    return ((needed >= -room) & (needed <= weight + room) & (weight > 0)).any((1, 2, 3))
 
 
 @one_thread()

@@ -113,7 +113,12 @@ class SortedCells:
     @cached_property
     def _highest(self) -> np.ndarray:
         """Negative weights make the cumulative weight fall, and its first crossing counts."""
-        return np.maximum.accumulate(self._cumulative, 1) if self.w.min() < 0 else self._cumulative
+        if self.w.min() >= 0:
+            return self._cumulative
+        # Equal values count together, so that their order does not matter.
+        reached = self._cumulative.copy()
+        reached[:, :-1][self.x[:, :-1] == self.x[:, 1:]] = -np.inf
+        return np.maximum.accumulate(reached, 1)
 
     @property
     def weight(self) -> np.ndarray:

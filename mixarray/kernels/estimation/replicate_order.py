@@ -75,13 +75,17 @@ def replicate_order_sums(
                 if not (n and whole > 0):
                     continue
                 needed = max(shares[target] * whole - outside[0, row, lane], 1e-300)
-                # Where the cumulative weight can fall, only a walk finds its first crossing.
+                # Where the cumulative weight can fall, only a walk finds its first crossing,
+                # and equal values count together.
                 low, left = 0, 1 if has_negative else strides
                 while left > 1:
                     low += left // 2 * (kept[0, low + left // 2, lane] < needed)
                     left -= left // 2
                 below, partial, at = kept[0, low, lane], kept[1, low, lane], low * _STRIDE
-                while at < n and below + weights[order[row, at], lane] < needed:
+                while at < n and (
+                    below + weights[order[row, at], lane] < needed
+                    or (has_negative and at + 1 < n and x[row, at + 1] == x[row, at])
+                ):
                     below += weights[order[row, at], lane]
                     partial += weights[order[row, at], lane] * (x[row, at] - centre)
                     at += 1
