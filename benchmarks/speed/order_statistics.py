@@ -1,8 +1,9 @@
-"""Order statistics beside NumPy: a whole distribution, and percentiles with replicate weights."""
+"""Order statistics beside peers: weighted medians, a distribution, and replicate percentiles."""
 
 import sys
 
 import numpy as np
+import polars as pl
 import xarray as xr
 
 import mixarray as mx
@@ -24,6 +25,27 @@ def sample(units, implicates, cells):
 def cell_rows(data):
     order = np.argsort(data.g.values.astype(np.int16), kind="stable")
     return np.split(order, np.bincount(data.g.values).cumsum()[:-1])
+
+
+def weighted_medians(units=2_000_000):
+    """Polars has none of its own, so it sorts each group. It gives no standard error."""
+    data = sample(units, 10, 1000)
+    columns = {f"x{k}": each for k, each in enumerate(data.x.values)}
+    frame = pl.DataFrame({**columns, "w": data.w.values, "g": data.g.values})
+
+    def median(name):
+        reached = pl.col("w").sort_by(name).cum_sum() >= pl.col("w").sum() / 2
+        return pl.col(name).sort().filter(reached).first()
+
+    compare(
+        f"Weighted medians of {units:,} × 10 in 1,000 cells",
+        lambda: mx.tabulate(data, "median(x)", by="g", design=mx.Design("w")),
+        {"Polars": lambda: frame.group_by("g").agg(map(median, columns)).sort("g").drop("g")},
+        lambda found, expected: np.testing.assert_allclose(
+            found.estimate[:, 0], expected.to_numpy().mean(1), 1e-4
+        ),
+        repeats=3,
+    )
 
 
 def distribution(units):
@@ -86,5 +108,6 @@ def replicate_percentiles(units=200_000, shares=(0.1, 0.25, 0.5, 0.75, 0.9)):
 
 
 if __name__ == "__main__":
+    weighted_medians()
     distribution(int(sys.argv[1]) if len(sys.argv) > 1 else 5_000_000)
     replicate_percentiles()
