@@ -88,8 +88,8 @@ def implicates_needed(
 
     `needed` takes the pilot's variances Ū, B and W̄ at face value. A small pilot estimates B
     poorly, so `needed_upper` is the largest m over B's confidence interval. Where the total
-    variance would not stay positive, the answer is infinite and the cell is flagged. With two
-    stages, m counts nests of the present size.
+    variance would not stay positive, an answer is infinite, and the cell is flagged if that is
+    `needed`. With two stages, m counts nests of the present size.
 
     Args:
         estimates: As for `pool`.
