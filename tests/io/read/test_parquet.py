@@ -31,6 +31,7 @@ def small_spans():
         patch.setattr(parquet, "_ROWS_DECODED_AT_ONCE", 16)
         patch.setattr(parquet_reader, "_LEAST_ROWS_PER_COLUMN", 0)
         patch.setattr(ordered_ids, "_LEAST_ROWS_COMPARED_PACKED", 0)
+        patch.setattr(parquet, "_MOSTLY_DICTIONARY_BYTES", 0)
         yield
 
 

@@ -35,6 +35,8 @@ _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
 _LEAST_SPAN_ROWS, _MOST_LAZY_SPAN_ROWS = 1 << 18, 1 << 22
 _ROWS_DECODED_AT_ONCE = 1 << 18
 _BYTES_COMPARED_AT_ONCE = 1 << 18
+# Writers use a dictionary for the first megabyte, which only Arrow can compare.
+_MOSTLY_DICTIONARY_BYTES = 3 << 20
 
 
 @contextmanager
@@ -284,6 +286,9 @@ class _RowGroups(RowSpan):
         if kind not in (pa.int32(), pa.int64()) or values.dtype != kind.to_pandas_dtype():
             return False
         if not chunks or any(chunk.compression != "SNAPPY" for chunk in chunks):
+            return False
+        size = sum(chunk.total_uncompressed_size for chunk in chunks) / len(chunks)
+        if chunks[0].has_dictionary_page and size < _MOSTLY_DICTIONARY_BYTES:
             return False
         nullable = self.source.schema.field(self.source.stored[name]).nullable
         parts = np.split(values, np.cumsum([chunk.num_values for chunk in chunks])[:-1])
