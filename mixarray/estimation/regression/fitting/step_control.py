@@ -16,6 +16,9 @@ from mixarray.kernels.linalg.least_squares import DROPPED
 MOST_PASSES = 60
 # A squared step, in standard errors, that is negligible.
 _CONVERGED = 1e-14
+# The share of the replicates' squared changes that may be left for each replicate, as their errors
+# mostly cancel. A variance then has about seven digits.
+_SPREAD_CONVERGED = 5e-15
 # Under separation the likelihood levels off while the linear predictor keeps moving.
 _LEVEL, _MOVING = 1e-10, 1e-6
 # A variance that has grown so much since the first step belongs to a separated term.
@@ -79,7 +82,7 @@ class Ascent:
     """The state of many fits between passes, over (version, cell, set of weights, ...).
 
     A fit ends when its last step was negligible or, if the `order` of convergence is given, when
-    its next one will be.
+    its next one will be. The order 2 is for refits by Newton's method.
     """
 
     def __init__(self, start: np.ndarray, first: Arrays, scale: StepScale, order: int = 0) -> None:
@@ -129,6 +132,12 @@ class Ascent:
         if self.order:
             rate = gain / self.latest["gain"][better]
             converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
+        if self.order == 2:
+            # Refits serve only for their spread, so what they have left is judged together.
+            left = np.zeros(found["gain"].shape)
+            left[own] = np.where(rate < 1e-2, gain * rate**2, np.inf)
+            spread = np.nansum(self.first["gain"][:, cells], -1)
+            converged |= (left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread)[own[:2]]
         separated = moving & (gain < _LEVEL * unit) & (movement > self.movement[better] / 4)
 
         for name, kept in self.latest.items():
