@@ -126,12 +126,16 @@ class ReplicateProducts(CrossProducts):
             found: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
             for version in (first, *others):
                 counts = np.zeros(len(sums.cells))
-                own = kernels.sort_rows(rows.addresses, rows.codes, version, weighted, counts)
-                found.append((version, *own))
+                x, places, cells = kernels.sort_rows(
+                    rows.addresses, rows.codes, version, weighted, counts
+                )
+                found.append((version, x, places, cells))
                 sums.tallies[version, :, COUNT] = counts
             for _, alike in groupby(found, lambda each: (each[2].tobytes(), each[3].tobytes())):
-                same, x, places, cells = zip(*alike, strict=True)
-                yield SortedRows(list(same), np.stack(x), places[0], cells[0], weights, chosen)
+                same, xs, all_places, all_cells = zip(*alike, strict=True)
+                yield SortedRows(
+                    list(same), np.stack(xs), all_places[0], all_cells[0], weights, chosen
+                )
 
 
 def _copy_weights(

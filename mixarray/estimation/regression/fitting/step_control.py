@@ -121,7 +121,8 @@ class Ascent:
         worse = (version, cells[cell], sets)
         self.trial[worse] = (self.trial[worse] + self.accepted[worse]) / 2
 
-        version, cell, sets = own = np.nonzero(self.active[:, cells] & is_better)
+        version, cell, sets = np.nonzero(self.active[:, cells] & is_better)
+        own = (version, cell, sets)
         better, gain = (version, cells[cell], sets), found["gain"][own]
         movement = ((found["change"] @ self.scale.root[:, cells].swapaxes(-1, -2)) ** 2).sum(-1)[
             own
@@ -138,7 +139,7 @@ class Ascent:
             left = np.zeros(found["gain"].shape)
             left[own] = np.where(rate < 1e-2, gain * rate**2, np.inf)
             spread = np.nansum(self.first["gain"][:, cells], -1)
-            converged |= (left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread)[own[:2]]
+            converged |= (left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread)[version, cell]
         separated = moving & (gain < _LEVEL * unit) & (movement > self.movement[better] / 4)
 
         for name, kept in self.latest.items():
