@@ -124,9 +124,8 @@ class Ascent:
         version, cell, sets = np.nonzero(self.active[:, cells] & is_better)
         own = (version, cell, sets)
         better, gain = (version, cells[cell], sets), found["gain"][own]
-        movement = ((found["change"] @ self.scale.root[:, cells].swapaxes(-1, -2)) ** 2).sum(-1)[
-            own
-        ]
+        scaled = found["change"] @ self.scale.root[:, cells].swapaxes(-1, -2)
+        movement = (scaled[own] ** 2).sum(-1)
         unit = self.scale.weight[better[:2]]
         moving = movement > _MOVING * unit
         negligible = _CONVERGED * (unit + self.scale.information[better[:2]])
@@ -136,7 +135,7 @@ class Ascent:
             converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
         if self.order == 2:
             # Refits serve only for their spread, so what they have left is judged together.
-            left = np.zeros(found["gain"].shape)
+            left: np.ndarray = np.zeros(found["gain"].shape)
             left[own] = np.where(rate < 1e-2, gain * rate**2, np.inf)
             spread = np.nansum(self.first["gain"][:, cells], -1)
             converged |= (left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread)[version, cell]
