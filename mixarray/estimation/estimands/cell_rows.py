@@ -16,7 +16,7 @@ import numpy as np
 from mixarray.estimation.sample.sample import Column, Observations, SamplePlan
 from mixarray.execution.blocks import Block
 from mixarray.execution.progress import progress
-from mixarray.execution.threads import spans, thread_count, thread_map
+from mixarray.execution.threads import same_threads, spans, thread_count, thread_map
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import sorted_rows as kernels
 from mixarray.kernels.estimation.order_influence import ENDS_CLUSTER, ENDS_STRATUM
@@ -123,10 +123,11 @@ class CellRows:
     layout: PaddedLayout
     matrix: RowMatrix
 
-    @property
-    def origins(self) -> np.ndarray:
-        """Each observation's position within its version, once taken modulo their number."""
-        return self.matrix.of(self.layout.origins)
+    def positions(self, size: int, firsts: np.ndarray) -> np.ndarray:
+        """Each observation's position among the `size` of its version, plus its row's `firsts`."""
+        origins = self.matrix.of(self.layout.origins)
+        found = origins + (firsts - origins[:, 0] // size * size)[:, None]
+        return np.maximum(found, 0, out=found)
 
 
 def visit_cells(
@@ -179,7 +180,8 @@ def visit_cells(
     threads = thread_count()
     has_many = len(of_first.layout.matrices) >= 4 * threads and len(groups) % threads
     runs = 1 if has_many or len(groups) < threads else threads
-    with progress("Ranking", block.size * len(block.versions) * len(columns)) as advance:
+    values = block.size * len(block.versions) * len(columns)
+    with progress("Ranking", values) as advance, same_threads():
         thread_map(partial(run, advance), spans(len(groups), -(-len(groups) // runs)))
 
 

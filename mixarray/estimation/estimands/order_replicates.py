@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class _SortedValues(NamedTuple):
         cls, keys: np.ndarray, x: np.ndarray, rows: np.ndarray, compiled: bool
     ) -> "_SortedValues":
         cells = SortedCells.of(x, np.ones((1, x.shape[1])), compiled)
-        return cls(keys, cells.x.copy(), picked(rows, cells.order).astype(np.uint32))
+        return cls(keys, cells.x, picked(rows, cells.order).astype(np.uint32, copy=False))
 
 
 def replicate_estimates(sample: Sample, statistics: Sequence[OrderStatistic]) -> xr.Variable | None:
@@ -108,13 +109,14 @@ def _from_memory(
     count, parts = sum(each.shape[1] for each in columns), []
 
     def sort(_: Column, cells: CellRows) -> None:
-        rows = cells.origins % block.size + first_rows[cells.versions, None]
+        rows = cells.positions(block.size, first_rows[cells.versions])
         keys = cells.cells * versions + cells.versions
         parts.append(_SortedValues.of(keys, cells.x, rows, cells.layout.compiled))
 
     # The versions of a cell read the same weights, which stay in the cache if they come in turn.
     is_large = not is_small(block.size * versions)
-    visit_cells(sample.plan, block, [column], sort, is_large, group_values=_GROUP_VALUES)
+    unweighted = replace(sample.plan, weight=None)
+    visit_cells(unweighted, block, [column], sort, is_large, group_values=_GROUP_VALUES)
     found = _empty(sample.cells.count * versions, count, len(statistics))
     compiled = block.size * versions * count > _MOST_UNCOMPILED
     _summarize(found, parts, columns, statistics, np.zeros((2, versions, count)), compiled)

@@ -136,7 +136,7 @@ class OrderSummary:
 
     def _keep_leads(self, column: Column, rows: CellRows, cells: SortedCells) -> None:
         size, has_value = self.sample.size, rows.x == rows.x
-        places = rows.origins + ((rows.versions - rows.origins[:, 0] // size) * size)[:, None]
+        places = rows.positions(size, rows.versions * size)
         self._flat_leads[column].put(places[has_value], cells.sums.leads[has_value])
 
     def _from_cells(self) -> None:

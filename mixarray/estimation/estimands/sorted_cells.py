@@ -67,7 +67,11 @@ class SortedCells:
         mask = (1 << x.shape[1].bit_length()) - 1
         if compiled:
             x, w = read_only(x), read_only(w)
-            order, values, weights = np.empty(x.shape, np.int64), *np.empty((2, *x.shape))
+            order, values, weights = (
+                np.empty(x.shape, np.int64),
+                np.empty(x.shape),
+                np.empty(x.shape),
+            )
             sorted_rows.sorting_keys(order, x, mask)
             order.view(float).sort()
             if sorted_rows.take_in_order(values, weights, order, x, w, mask):
