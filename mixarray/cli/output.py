@@ -5,7 +5,7 @@ import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -15,7 +15,7 @@ from mixarray.core.errors import MixarrayError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from mixarray.io.export.table_style import TableStyle
+    from mixarray.io.export.table_style import SortOrder, TableStyle
 
 
 @dataclass
@@ -84,6 +84,16 @@ class OutputOptions:
     stars: Annotated[
         bool, option("Table layout", None, "Mark p below 0.05, 0.01 and 0.001.", "--stars")
     ] = False
+    omit: Annotated[
+        list[str] | None,
+        option(
+            "Table layout", "NAME", "Leave out an estimand or term, such as Intercept.", "--omit"
+        ),
+    ] = None
+    sort: Annotated[
+        str | None,
+        option("Table layout", "ORDER", "ascending or descending, by the first column.", "--sort"),
+    ] = None
     title: Annotated[
         str | None, option("Table layout", None, "The line above the table.", "--title")
     ] = None
@@ -94,7 +104,7 @@ class OutputOptions:
     @property
     def is_laid_out(self) -> bool:
         given = [self.cell, self.down, self.panels, self.scale, self.stars, self.title, self.note]
-        return any(given)
+        return any([*given, self.omit, self.sort])
 
     def check(self) -> None:
         """Refuse a suffix, folder or option that would fail only after the work is done."""
@@ -121,6 +131,8 @@ class OutputOptions:
             cell=_templates(self.cell or []),
             scale=_scales(self.scale or []),
             stars=self.stars,
+            omit=self.omit,
+            sort=cast("SortOrder | None", self.sort),
             title=self.title or "",
             notes=self.note,
             digits=self.digits,
@@ -138,9 +150,8 @@ class OutputOptions:
 
         self.check()
         cross, show = split_names(self.cross, result), split_names(self.show, result)
-        style = self.style(result)
         reports.check_request(result, () if self.is_laid_out else cross, show, self.min_count)
-        check_layout({"": result}, style)
+        style = check_layout({"": result}, self.style(result))
         path = self.output
         stored = path is not None and path.suffix.lower() in exports.STORE_SUFFIXES
         with ExitStack() as stack:

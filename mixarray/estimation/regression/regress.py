@@ -108,7 +108,7 @@ def regress(
     more = {"offset": offset, "r_squared": r_squared, "cells": None if cells == "dense" else cells}
     call = describe_call("regress", formula, **options, **more, margins=margins, absorb=absorb)
     estimates = model_estimates(estimator, sample, margins, labels, call)
-    estimates["term"].attrs = _term_attrs(matrix, data)
+    estimates["term"].attrs = term_attrs(matrix, data)
     if found.name != "ordinal":
         return estimates
     slopes_first = np.roll(range(len(model.labels)), -model.terms.count(CUT_POINTS))
@@ -130,7 +130,7 @@ def model_estimates(
     return estimates
 
 
-def _term_attrs(matrix: ModelMatrix, data: xr.Dataset) -> dict[str, list[str]]:
+def term_attrs(matrix: ModelMatrix, data: xr.Dataset) -> dict[str, list[str]]:
     """The attributes of the coordinate `term`.
 
     `reference_levels` names each level as its coefficient would be named. `variable_labels` has

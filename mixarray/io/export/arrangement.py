@@ -97,7 +97,7 @@ class Arrangement:
         self._writer, self._place = writer, placement
         style, templates = writer.style, writer.templates
         # A list of the cells in their own order may be cut short, and its labels may repeat.
-        self._is_list = len(tables) == 1 and not (style.placed or placement.columns)
+        self._is_list = len(tables) == 1 and not (style.placed or placement.columns or style.sort)
         self._size = sum(table.size for table in tables.values())
         limit = most_rows if self._is_list else None
         parts = [writer.write(name, table, limit) for name, table in tables.items()]
@@ -118,6 +118,23 @@ class Arrangement:
                 placement.rows.append(self._statistic)
             elif len(templates) > 1 or not placement.columns:
                 placement.columns.append(self._statistic)
+        if style.sort:
+            self._sort(np.repeat(np.concatenate([p.estimates for p in parts]), len(templates)))
+
+    def _sort(self, estimates: np.ndarray) -> None:
+        """Order the outermost label of the rows by its first column. A margin stays last."""
+        keys = [key for key in self._place.rows if key != self._statistic]
+        key = next((key for key in keys if len(self._levels[key]) > 1), None)
+        if key is None:
+            return
+        others = [*self._place.panels, *self._place.rows, *self._place.columns]
+        first = self._lines([each for each in others if each != key])[0] == 0
+        values = np.full(len(self._levels[key]), math.nan)
+        values[self._codes[key][first]] = estimates[first]
+        is_margin = np.array(self._levels[key], object) == self._labels.level(key, "All")
+        order = np.lexsort((-values if self._style.sort == "descending" else values, is_margin))
+        self._codes[key] = np.argsort(order)[self._codes[key]]
+        self._levels[key] = [self._levels[key][at] for at in order]
 
     def _code(self, key: str, parts: Sequence[CellTexts]) -> None:
         texts = [part.labels.get(key, np.full(len(part.texts), "", object)) for part in parts]

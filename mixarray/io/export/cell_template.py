@@ -18,6 +18,8 @@ P_VALUES = ("p_adjusted", "p_value")
 _ROUNDED_BY_THE_ERROR = ("estimate", "lower", "upper")
 _COUNTS = ("n", "df", "df1", "df2", "df_complete", "flag")
 _FORMAT = re.compile(r"\+?,?(d|\.\d{1,2}[feg%])?")
+# What Python's own templates take for a position, an attribute or an item.
+_NOT_A_NAME = re.compile(r"\d*$|\w*[.\[]\S")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class TemplateField:
 
 @dataclass(frozen=True)
 class CellTemplate:
-    """Names are only looked up among a result's variables, so a template can run nothing."""
+    """Names are only looked up among variables and estimands, so a template can run nothing."""
 
     fields: tuple[TemplateField, ...]
     after: str = ""
@@ -54,10 +56,10 @@ class CellTemplate:
             before += visible(literal)
             if name is None:
                 continue
-            if conversion or not name.isidentifier():
+            if conversion or _NOT_A_NAME.match(name):
                 raise MixarrayError(
                     f"The braces of the cell template {text!r} may hold only a variable's name "
-                    f"and a format, {example}."
+                    f"or an estimand's, and a format, {example}."
                 )
             if not _FORMAT.fullmatch(spec or ""):
                 raise MixarrayError(

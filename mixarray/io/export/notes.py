@@ -78,10 +78,17 @@ def heading(data: xr.Dataset, has_limits: bool = True, explained: bool = False) 
         parts.append(f"m = {known['m']} implicate{'' if known['m'] == 1 else 's'}")
     if has_limits and isinstance(known.get("confidence_level"), float | np.floating):
         parts.append(f"{100 * known['confidence_level']:.6g}% intervals")
-    for name, words in _STATED.items():
-        if isinstance(data.attrs.get(name), str):
-            parts.append(f"{words}: {data.attrs[name]}")
-    return "; ".join(parts)
+    return "; ".join(parts if explained else [*parts, *_methods(data)])
+
+
+def method_notes(data: xr.Dataset) -> list[str]:
+    """What an explained heading leaves out, as results side by side tend to differ in it."""
+    return [f"{each[0].upper()}{each[1:]}." for each in _methods(data)]
+
+
+def _methods(data: xr.Dataset) -> list[str]:
+    stated = {words: data.attrs.get(name) for name, words in _STATED.items()}
+    return [f"{words}: {value}" for words, value in stated.items() if isinstance(value, str)]
 
 
 def design_note(data: xr.Dataset) -> str:

@@ -28,6 +28,8 @@ class CellTexts:
     texts: np.ndarray
     numbers: np.ndarray
     remarks: np.ndarray
+    estimates: np.ndarray
+    """What rows are sorted by. It is NaN where a cell shows none."""
 
 
 @dataclass
@@ -68,7 +70,10 @@ class CellWriter:
             self.notes[f"{_REFERENCE}: the reference level."] = None
         if hidden.any() and self.marks_flags:
             self.notes[f"{_WITHHELD}: suppressed."] = None
-        return CellTexts(labels, texts, numbers, remarks)
+        estimates = values.get("estimate", math.nan) if style.sort else math.nan
+        return CellTexts(
+            labels, texts, numbers, remarks, np.where(hidden | reference, math.nan, estimates)
+        )
 
     def _mark(self, remark: str) -> str:
         if remark in ("", SUPPRESSED):

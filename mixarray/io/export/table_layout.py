@@ -1,6 +1,6 @@
 """From results and a style to the text of their table. Every table that is shown passes here."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,35 +8,57 @@ import xarray as xr
 
 from mixarray.core.dims import ESTIMAND, implicate_dims
 from mixarray.core.errors import MixarrayError, listing, unknown
+from mixarray.core.names import resolve_name
 from mixarray.io.export.arrangement import Arrangement, place
 from mixarray.io.export.cell_template import P_VALUES, STARS, CellTemplate
+from mixarray.io.export.estimand_rows import as_rows, check_rows, estimand_places, names_estimands
 from mixarray.io.export.labels import as_text, column_values, number_text, visible
-from mixarray.io.export.notes import design_note, footnotes, heading
+from mixarray.io.export.notes import design_note, footnotes, heading, method_notes
 from mixarray.io.export.report import Result, datasets_of
 from mixarray.io.export.result_table import ResultTable, tables_of
 from mixarray.io.export.table_cells import CellWriter, is_scaled_by
-from mixarray.io.export.table_labels import IS_REFERENCE, TableLabels, with_references
+from mixarray.io.export.table_labels import (
+    IS_REFERENCE,
+    TableLabels,
+    with_references,
+    without_coding,
+)
 from mixarray.io.export.table_style import RESULT, STATISTIC, TableStyle, scale_words
 from mixarray.io.export.text_table import TextPage, TextTable
 
 _MOST_CELLS = 1_000_000
 _PAIR = "{estimate} ({std_error})"
+_UNPOOLED = "These are the estimates of each implicate. mx.pool combines them."
 _WORDS = {"std_error": "standard error", "lower": "lower limit", "upper": "upper limit"}
 _WORDS |= {"p_value": "p-value", "p_adjusted": "adjusted p-value", STARS: ""}
 
 
-def check_layout(results: Mapping[str, Result], style: TableStyle) -> None:
-    """Refuse a name that the results do not have, without computing them."""
+def check_layout(results: Mapping[str, Result], style: TableStyle) -> TableStyle:
+    """The style with labels as the results spell them. A name that they lack is refused."""
     datasets = [data for result in results.values() for data in datasets_of(result).values()]
     labels = [name for data in datasets for name in [*data.dims, *data.coords]]
     variables = [name for data in datasets for name in data.data_vars]
-    for name in style.placed:
-        if name not in (*labels, RESULT, STATISTIC):
-            raise unknown("label", name, dict.fromkeys(labels), "the result")
+    style = _spelled(style, dict.fromkeys([*labels, RESULT, STATISTIC]))
+    estimands = [name for data in datasets for name in estimand_places(data)]
     fields = [name for template in style.templates.values() for name in template.names]
     for name in fields:
-        if name not in (*variables, STARS):
-            raise unknown("variable", name, dict.fromkeys(variables), "the result")
+        if name in (*variables, STARS, *estimands):
+            continue
+        if name in _WORDS and any(map(_is_unpooled, datasets)):
+            raise MixarrayError(
+                f"These estimates have no {name!r} yet. Pass them to mx.pool first."
+            )
+        known = estimands if "(" in name else [*variables, *estimands]
+        raise unknown("variable or estimand", name, dict.fromkeys(known), "the result")
+    if names_estimands(style, variables):
+        check_rows(style, variables)
+    for name in style.omit:
+        if without_coding(name) not in map(without_coding, estimands):
+            raise unknown("estimand or term to omit", name, dict.fromkeys(estimands), "the result")
+    if style.sort and "estimate" not in variables:
+        raise MixarrayError(
+            "sort orders rows by their `estimate`, and there is none. Leave it out."
+        )
     if style.stars and not {*P_VALUES} & {*variables}:
         raise MixarrayError("Stars need a `p_value`. Pool the estimates, or leave the stars out.")
     if len(results) > 1 and RESULT in labels:
@@ -49,6 +71,26 @@ def check_layout(results: Mapping[str, Result], style: TableStyle) -> None:
         for label in named:
             if not any(is_scaled_by(label, level) for level in (*results, *levels)):
                 raise unknown("label to scale", label, dict.fromkeys(levels), "the result")
+    return style
+
+
+def _spelled(style: TableStyle, labels: Collection[Hashable]) -> TableStyle:
+    def spelled(names: list[str]) -> list[str]:
+        return [resolve_name(name, labels, "label", "the result") for name in names]
+
+    rows, columns = (names and spelled(names) for names in (style.rows, style.columns))
+    return replace(style, rows=rows, columns=columns, panels=spelled(style.panels))
+
+
+def _is_unpooled(data: xr.Dataset) -> bool:
+    return "estimate" in data and bool(implicate_dims(data["estimate"]))
+
+
+def _without(data: xr.Dataset, omit: Sequence[str]) -> xr.Dataset:
+    unwanted = {*map(without_coding, omit)}
+    places = estimand_places(data).items()
+    gone = [at for name, own in places if without_coding(name) in unwanted for at in own]
+    return data.drop_isel({ESTIMAND: gone}) if gone else data
 
 
 def lay_out(
@@ -60,6 +102,10 @@ def lay_out(
         for name, result in results.items()
         for path, data in datasets_of(result).items()
     }
+    if style.omit:
+        parts = {name: _without(data, style.omit) for name, data in parts.items()}
+    if names_estimands(style, [name for data in parts.values() for name in data.data_vars]):
+        parts, style = as_rows(parts, style)
     labels = TableLabels(list(parts.values()), style)
     found = {name: _tables(data, style, len(results) > 1) for name, data in parts.items()}
     if len(results) > 1:
@@ -150,6 +196,7 @@ def _grid(
     if style.templates and len(tables) == 1:
         _check_together(next(iter(tables.values())), templates)
     needed = [IS_REFERENCE, *(() if style.plain else ("std_error", *P_VALUES))]
+    needed += ["estimate"] if style.sort else []
     tables = {name: _with_variables(table, needed) for name, table in tables.items()}
     is_list = not crossed and not style.templates and STATISTIC not in style.placed
     writer = CellWriter(style, templates, marks_flags=not is_list)
@@ -202,6 +249,8 @@ def _result_notes(
             for name, data in parts.items()
             if (rule := heading(data, has_limits, explained=True))
         },
+        {name: method_notes(data) for name, data in parts.items()},
+        {name: [_UNPOOLED] for name, data in parts.items() if _is_unpooled(data)},
         {name: [design_note(data)] for name, data in parts.items()},
         {name: [_observations(data)] for name, data in parts.items()},
         {name: footnotes(data) for name, data in parts.items()},

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Literal
 
-from mixarray.core.arguments import as_list, check_count
+from mixarray.core.arguments import as_list, check_choice, check_count
 from mixarray.core.errors import MixarrayError, unknown
 from mixarray.io.export.cell_template import STARS, CellTemplate
 from mixarray.io.export.labels import label_text
@@ -15,6 +15,7 @@ Names = str | Sequence[str] | None
 Templates = str | Sequence[str] | Mapping[str, str] | None
 Scale = float | Literal["percent", "thousands", "millions", "billions"]
 Scales = Scale | Mapping[str, Scale] | None
+SortOrder = Literal["ascending", "descending"]
 Labels = Mapping[str, str | Mapping[object, str] | Mapping[str, str] | Mapping[int, str]] | None
 
 # Two labels that every table has beside the result's own.
@@ -37,6 +38,8 @@ class TableStyle:
     """The factor for the cells with each label, and under None for all cells."""
     stars: tuple[float, ...] = ()
     references: bool = False
+    omit: Sequence[str] = ()
+    sort: SortOrder | None = None
     headings: dict[str, str] = field(default_factory=dict)
     levels: dict[str, dict[str, str]] = field(default_factory=dict)
     title: str = ""
@@ -64,6 +67,8 @@ def check_style(
     scale: Scales = None,
     stars: bool | Sequence[float] = False,
     references: bool = True,
+    omit: Names = None,
+    sort: SortOrder | None = None,
     labels: Labels = None,
     title: str = "",
     notes: Names = None,
@@ -79,6 +84,8 @@ def check_style(
         raise MixarrayError(f"title must be text, not {title!r}.")
     if not isinstance(references, bool):
         raise MixarrayError(f"references must be True or False, not {references!r}.")
+    if sort is not None:
+        check_choice("sort", sort, SortOrder)
     headings, levels = _labels(labels)
     scales: Mapping[str, Scale] = scale if isinstance(scale, Mapping) else {}
     factors: dict[str | None, float] = {label_text(k): _factor(v) for k, v in scales.items()}
@@ -91,6 +98,8 @@ def check_style(
         scales=factors if scale is None or isinstance(scale, Mapping) else {None: _factor(scale)},
         stars=_thresholds(stars),
         references=references,
+        omit=_texts("omit", omit),
+        sort=sort,
         headings=headings,
         levels=levels,
         title=title,

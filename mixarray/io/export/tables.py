@@ -9,7 +9,7 @@ from mixarray.core.errors import MixarrayError
 from mixarray.io.export.pages import web_fragment
 from mixarray.io.export.report import Result, check_request, computed
 from mixarray.io.export.table_layout import check_layout, lay_out
-from mixarray.io.export.table_style import Labels, Names, Scales, Templates, check_style
+from mixarray.io.export.table_style import Labels, Names, Scales, SortOrder, Templates, check_style
 from mixarray.io.export.terminal import page_lines
 from mixarray.io.export.text_table import TextPage
 
@@ -48,6 +48,8 @@ def table(
     scale: Scales = None,
     stars: bool | Sequence[float] = False,
     references: bool = True,
+    omit: Names = None,
+    sort: SortOrder | None = None,
     labels: Labels = None,
     title: str = "",
     notes: Names = None,
@@ -67,12 +69,16 @@ def table(
         panels: The labels whose levels each get a heading and a block of rows.
         cell: A template such as "{estimate:.2f} ({lower:.2f}, {upper:.2f})", in which braces hold
             a variable of the result or `stars`, and a number format. The templates of a list
-            stand one beneath another, and those of a dict get a column each.
+            stand one beneath another, and those of a dict get a column each. Braces may also hold
+            an estimand, as in {"Age": "{mean(age):.1f} ({sd(age):.1f})"}, and then each
+            template of the dict makes a row.
         scale: "percent", "thousands", "millions", "billions" or a number to multiply by. A dict
             gives one for each estimand.
         stars: True for p below 0.05, 0.01 and 0.001, or other limits. Adjusted p-values are used
             where the result has them.
         references: Whether a model's reference levels get a row.
+        omit: Estimands or terms to leave out, such as "Intercept".
+        sort: Put the rows in the order of the estimates in the first column.
         labels: Text for a name, or a dict of texts for its levels.
         title: The line above the table.
         notes: Your own lines beneath it.
@@ -104,6 +110,8 @@ def table(
         scale=scale,
         stars=stars,
         references=references,
+        omit=omit,
+        sort=sort,
         labels=labels,
         title=title,
         notes=notes,
@@ -113,7 +121,7 @@ def table(
     named = _named(results)
     for result in named.values():
         check_request(result, (), (), min_count)
-    check_layout(named, style)
+    style = check_layout(named, style)
     with ExitStack() as stack:
         ready = {name: stack.enter_context(computed(r, min_count)) for name, r in named.items()}
         page = lay_out(ready, style)

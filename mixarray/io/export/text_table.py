@@ -1,5 +1,6 @@
 """Tables as columns of rounded text, which every format for people to read is written from."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -123,6 +124,13 @@ class TextBook:
         if not self.has_contents:
             return [(page.title, page) for page in self.pages.values()]
         return [
-            (f"Table {number}. {page.title or name}", page)
+            (_numbered(number, page.title or name), page)
             for number, (name, page) in enumerate(self.pages.items(), 1)
         ]
+
+
+def _numbered(number: int, title: str) -> str:
+    """A title that starts with a number of its own, such as "Table S1", keeps it."""
+    if re.match(r"Table [A-Z]?\d", title, re.IGNORECASE):
+        return f"T{title[1:]}"
+    return f"Table {number}. {title}"

@@ -342,3 +342,85 @@ def test_the_outcome_of_a_multinomial_model_is_not_taken_for_an_interaction():
     assert [row[0] for row in rows] == ["1: g: a", "1: g: b", "1: x × g: b", "2: g: a", "2: g: b"]
     assert [row[1] for row in rows] == ["ref.", "1", "1", "ref.", "1"]
     assert body(mx.table(data.isel(estimand=0), cell="{estimate:.0f}")) == [["1: g: b", "1"]]
+
+
+@pytest.fixture(scope="module")
+def described(survey):
+    estimands = ["count()", "mean(y)", "sd(y)", "share(g)", "size = count() * share(g)"]
+    return mx.tabulate(survey, estimands, by="sex", margins=True)
+
+
+def test_templates_that_name_estimands_make_a_row_each(survey, described):
+    cell = {
+        "N": "{count():.0f}",
+        "Y": "{mean(y):.2f} ({sd(y):.2f})",
+        "Group": "{size:.0f} ({share(g):.0%})",
+    }
+    table = mx.table(described, cell=cell, labels={"size": {"a": "First"}})
+    groups = [survey.y.values[:, ::2], survey.y.values[:, 1::2], survey.y.values]
+    means = [f"{y.mean():.2f} ({y.std(1, ddof=1).mean():.2f})" for y in groups]
+    counts = ["10 (33%)", "10 (33%)", "20 (33%)"]
+    assert body(table) == [
+        ["N", "30", "30", "60"],
+        ["Y", *means],
+        *([f"Group: {level}", *counts] for level in ("First", "b", "c")),
+    ]
+    assert table.grids[0].body[0].numbers[0] == 30
+
+
+def test_a_row_has_the_flags_and_the_suppression_of_all_its_estimands(described):
+    marked = described.copy(deep=True)
+    marked["flag"].loc[{"estimand": "sd(y)", "sex": "Men"}] = mx.Flag.TOO_FEW
+    marked["n"].loc[{"estimand": "sd(y)", "sex": "Women"}] = 2
+    cell = {"Mean": "{mean(y):.0f}", "Both": "{mean(y):.0f} ({sd(y):.0f})"}
+    marked = marked.drop_sel(sex="All")
+    assert body(mx.table(marked, cell=cell, min_count=5)) == [
+        ["Mean", "5", "5"],
+        ["Both", "5 (1) [1]", "x"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cell": "{mean(y)}"}, "give it a heading"),
+        ({"cell": {"a": "{mean(yy)}"}}, r"Did you mean 'mean\(y\)'"),
+        ({"cell": {"a": "{mean(y)}", "b": "{n}"}}, "'b' names no estimand"),
+        ({"cell": {"a": "{mean(y)}"}, "scale": 2}, "scale does not apply"),
+        ({"omit": "mean(x)"}, "to omit"),
+        ({"sort": "down"}, "descending"),
+    ],
+)
+def test_rows_that_cannot_be_made_are_refused(described, options, message):
+    with pytest.raises(mx.MixarrayError, match=message):
+        mx.table(described, **options)
+
+
+def test_rows_are_sorted_by_the_first_column_with_gaps_and_the_margin_last():
+    estimates = [[2, 9], [np.nan, 8], [5, 7], [3, 6], [9, 5]]
+    labels = {"g": [*"abcd", "All"], "year": [1, 2]}
+    data = xr.Dataset({"estimate": (("g", "year"), estimates)}, labels)
+    for sort, order in [("descending", "cdab"), ("ascending", "adcb")]:
+        rows = body(mx.table(data, rows="G", cell="{estimate:.0f}", sort=sort))
+        assert [row[0] for row in rows] == [*order, "All"]
+        assert {row[0]: row[2] for row in rows} == dict(zip(labels["g"], "98765", strict=True))
+
+
+def test_effects_have_the_labels_and_references_of_their_model(survey):
+    formula = "y ~ x + C(sex) + g"
+    results = {"b": mx.regress(survey, formula), "effect": mx.effects(survey, formula)}
+    pooled = {name: mx.pool(each) for name, each in results.items()}
+    rows = body(mx.table(pooled, omit=["Intercept", "g"], cell="{estimate:.3f}"))
+    assert [row[0] for row in rows] == ["Age", "Sex: Men", "Sex: Women"]
+    assert all(row[1] == row[2] for row in rows)
+    assert body(mx.table(pooled["effect"], omit="g", cell="{estimate:.3f}")) == [
+        r[:2] for r in rows
+    ]
+    assert "mx.pool combines them" in str(mx.table(results))
+
+
+def test_a_table_that_is_named_by_its_number_is_not_numbered_again(described, tmp_path):
+    table = mx.table(described)
+    mx.export({"Table 1": table, "Table S1": table, "means": table}, tmp_path / "book.md")
+    text = (tmp_path / "book.md").read_text()
+    assert "Table 3. means" in text and "Table S1" in text and ". Table" not in text

@@ -23,7 +23,7 @@ from mixarray.estimation.regression.effects.scenarios import ModelVariables, Sce
 from mixarray.estimation.regression.families import FamilyName, LinkName, resolve_family
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
 from mixarray.estimation.regression.formula.model_binding import bind_model
-from mixarray.estimation.regression.regress import model_estimates
+from mixarray.estimation.regression.regress import model_estimates, term_attrs
 from mixarray.estimation.sample.binding import bind
 from mixarray.estimation.sample.cells import CellLayout, coordinates
 from mixarray.execution.blocks import internal_name
@@ -196,7 +196,15 @@ def _averages(
     given |= options._asdict() | {"cells": None if cells == "dense" else cells}
     call = describe_call(function, formula, **given)
     flat = model_estimates(estimator, sample, margins, {ESTIMAND: range(count)}, call)
-    return _spread_out(flat, dims, labels)
+    result = _spread_out(flat, dims, labels)
+    references = [
+        f"{name}[T.{known.level_label(name, pair[0])}]"
+        for label, name, pair in wanted
+        if name and pair and label != name
+    ]
+    attrs = term_attrs(matrix, data) | {"reference_levels": list(dict.fromkeys(references))}
+    result["term"].attrs = {name: texts for name, texts in attrs.items() if texts}
+    return result
 
 
 def _chosen(known: ModelVariables, given: ChosenValues | None) -> dict[str, list[object]]:

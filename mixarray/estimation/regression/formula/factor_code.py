@@ -206,6 +206,11 @@ class _VariableRenamer(ast.NodeTransformer):
         name = getattr(node.func, "id", None)
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._variable(str(node.args[0].value))
+        if name in ("factor", "relevel"):
+            raise MixarrayError(
+                f"{self.text!r} is written for R. Write C(k) for factor(k), and "
+                "C(k, Treatment(3)) to choose its reference level."
+            )
         if name is None and ast.unparse(node.func) not in LISTED_FUNCTIONS:
             node.func = self.visit(node.func)
         elif name and name not in FUNCTIONS and name != "offset":
