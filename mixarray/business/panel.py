@@ -9,7 +9,7 @@ from mixarray.core.categories import plain_variable
 from mixarray.core.dims import PRESENT, UNIT, YEAR
 from mixarray.core.errors import MixarrayError, listing, unknown, warn
 from mixarray.core.names import find_name
-from mixarray.imputation.planning.model_sequence import recorded_models
+from mixarray.core.provenance import recorded_models
 from mixarray.io.read.intake import Data, as_dataset
 
 _UNIT_YEARS_AT_ONCE = 2**22

@@ -121,7 +121,8 @@ class MakingOptions:
         count = f"{m} nests of {n}" if NEST in result.dims else m
         say(f"Wrote {path}: {count} implicates under the rule {rule}.")
         if path.suffix.lower() not in STORE_SUFFIXES:
-            say(f"This format does not keep the rule. Read it with --rule {rule}.")
+            nests = " --nest nest" if NEST in result.dims else ""
+            say(f"This format does not keep the rule. Read it with --rule {rule}{nests}.")
             if "relations" in result.attrs:
                 say("Nor does it keep derived, only_if and constraints, for a later synthesis.")
 

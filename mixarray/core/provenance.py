@@ -1,7 +1,8 @@
 """What each step passes on: the rule, the calls that made the result, its sources and design."""
 
 import functools
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -28,6 +29,14 @@ def passed_on(attrs: Mapping[Any, Any], call: str) -> dict[str, Any]:
     """The attributes of the result of `call` on a Dataset that has `attrs`."""
     kept = {name: attrs[name] for name in _PASSED_ON if attrs.get(name) is not None}
     return kept | {"history": "\n".join(filter(None, [str(attrs.get("history", "")), call]))}
+
+
+def recorded_models(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, Any]]:
+    """Each variable's entry in the `models` attribute. Another program's attribute gives none."""
+    try:
+        return {name: dict(entry) for name, entry in json.loads(attrs["models"]).items()}
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return {}
 
 
 @dataclass(frozen=True)

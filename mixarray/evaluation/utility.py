@@ -19,10 +19,10 @@ from mixarray.core.dims import (
 from mixarray.core.errors import listing, warn
 from mixarray.core.flags import summarize_flags
 from mixarray.core.names import warn_of_added_names
-from mixarray.core.provenance import describe_call, keeps_origin, passed_on
-from mixarray.core.rules import RuleName, is_census
+from mixarray.core.provenance import describe_call, keeps_origin, passed_on, recorded_models
+from mixarray.core.rules import RULES, RuleName, is_census
 from mixarray.estimation.designs.design import Design
-from mixarray.estimation.estimands.estimate import estimate
+from mixarray.estimation.estimands.estimate import estimate, warn_of_unused_weight
 from mixarray.estimation.regression.families import FamilyName, resolve_family
 from mixarray.estimation.regression.regress import regress
 from mixarray.evaluation import compared_tables
@@ -48,9 +48,11 @@ from mixarray.evaluation.records import (
     shared_years,
     spelled,
 )
+from mixarray.imputation.planning.model_sequence import synthesized_models
 from mixarray.inference.pool.pool_step import PoolKeywords
 from mixarray.io.read.intake import Data
 
+_KEPT_DISTANCE = 0.05
 _LARGEST = {
     "ks_distance": "largest KS distance",
     "total_variation": "largest total variation distance",
@@ -140,7 +142,10 @@ def utility(
     compare = EstimateComparer(rule, level, design, pooling, compared_tables.can_pool(synthetic))
     if is_census(synthetic.attrs) and not implicate_dims(original):
         original = original.assign_attrs(rule=rule)
-    sides = (original, synthetic)
+    if design is None:
+        warn_of_unused_weight(synthetic)
+    # Without the models, the many tables below do not repeat that warning.
+    sides = (original.assign_attrs(models=""), synthetic.assign_attrs(models=""))
     check_design_by_unit(sides, design)
     groups = [spelled(name, original) for name in as_names("by", by)]
     groups = [name for name in groups if name != YEAR or YEAR not in original.dims]
@@ -159,6 +164,7 @@ def utility(
     binnings = binnings_of(own, bins)
 
     nodes = _record_nodes(sides, own, other, binnings)
+    _warn_of_kept_variables(nodes["distances"], synthetic)
     units = [
         compared_tables.working_data(*each, binnings)
         for each in zip(sides, (own, other), strict=True)
@@ -226,6 +232,22 @@ def _overlaps(table: xr.Dataset) -> xr.DataArray:
     return table["overlap"].where(
         changed(table) & (table["original_upper"] > table["original_lower"])
     )
+
+
+def _warn_of_kept_variables(table: xr.Dataset, synthetic: xr.Dataset) -> None:
+    """What synthesis kept differs only if the original is not the data that it was given."""
+    models, rule = recorded_models(synthetic.attrs), RULES.get(synthetic.attrs.get("rule", ""))
+    if not synthesized_models(synthetic.attrs) or not rule or rule.fully_synthetic:
+        return
+    distance = table["total_variation"]
+    far = (distance > _KEPT_DISTANCE).any([dim for dim in distance.dims if dim != VARIABLE])
+    names = far[VARIABLE].values[far.values]
+    if kept := [name for name in names if name in synthetic.data_vars and name not in models]:
+        warn(
+            f"{listing(kept)} differs between the original and the release, though synthesis kept "
+            "it. Read the original as it was read for the synthesis, with the same missing= "
+            "(--missing) and the same rows."
+        )
 
 
 def _warn_of_flags(nodes: Mapping[str, xr.Dataset]) -> None:

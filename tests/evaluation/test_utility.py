@@ -268,3 +268,11 @@ def test_a_few_amounts_that_never_repeat_are_cut_like_many():
     original = pd.DataFrame({"pay": np.arange(35) * 1.5})
     found = mx.utility(original, original - 0.01, bins=3, rule="simple")
     assert found["total_variation"] == 0 and found["marginals"].sizes["estimand"] == 3
+
+
+def test_an_original_that_was_read_otherwise_than_for_the_synthesis_gets_a_warning():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=200), "k": rng.choice([1, 2, np.nan], 200)})
+    made = mx.synthesize(frame, ["x"], m=2, seed=1)
+    with pytest.warns(mx.MixarrayWarning, match="'k' differs"):
+        mx.utility(frame.fillna(-8), made)

@@ -12,7 +12,8 @@ from mixarray.core.dims import ESTIMAND, implicate_counts
 from mixarray.core.errors import MixarrayError, warn
 from mixarray.core.expressions import parse
 from mixarray.core.operations import NTILE
-from mixarray.core.provenance import describe_call, keeps_origin
+from mixarray.core.provenance import describe_call, keeps_origin, recorded_models
+from mixarray.core.rules import RULES
 from mixarray.core.units import with_units
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.estimands.across_cells import (
@@ -83,6 +84,8 @@ def estimate(
     array([3., 4.])
     """
     data, calls = as_dataset(data), parse_calls(estimands)
+    if design is None and "models" in data.attrs:
+        warn_of_unused_weight(data)
     is_named = not isinstance(covariance, bool)
     across = across_names(covariance, tuple(grouping_texts(by, data)), cells) if is_named else []
     for name, value in {
@@ -145,6 +148,20 @@ def estimate(
         order = np.argsort(groups[0])
         result = with_covariance_across(result, estimator, samples, across, order)
     return with_units(result, units_by_label(plain, data))
+
+
+def warn_of_unused_weight(data: xr.Dataset) -> None:
+    """Whoever is given implicates may not know that they are a weighted sample."""
+    models = recorded_models(data.attrs)
+    weight = next((model["weight"] for model in models.values() if model.get("weight")), None)
+    rule = RULES.get(data.attrs.get("rule", ""))
+    # A full release that leaves the weight out is a sample of the population.
+    if weight and (weight in data or weight in models or not (rule and rule.fully_synthetic)):
+        warn(
+            f"These implicates were drawn with the survey weight {weight!r}, but the estimates are "
+            f"not weighted. Pass design=mx.Design(weight={weight!r}) (--weight {weight}), or "
+            "weight='1' if you mean to describe only the sample."
+        )
 
 
 def _distinct(by_call: Mapping[EstimandText, Sequence[Estimand]]) -> list[Estimand]:

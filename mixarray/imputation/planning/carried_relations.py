@@ -13,8 +13,8 @@ from mixarray.core.categories import is_missing
 from mixarray.core.dims import UNIT
 from mixarray.core.errors import MixarrayError, listing, warn
 from mixarray.core.expressions import parse
+from mixarray.core.provenance import recorded_models
 from mixarray.imputation.planning.edit_rules import comparisons_of, count_breaches
-from mixarray.imputation.planning.model_sequence import recorded_models
 from mixarray.imputation.planning.shared_arguments import SharedArguments
 from mixarray.imputation.planning.source_data import SourceData
 from mixarray.imputation.planning.specification import OTHERS, Specification, as_mapping

@@ -8,20 +8,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mixarray.core.expressions import Expression
+from mixarray.core.provenance import recorded_models
 from mixarray.imputation.models import METHODS, Bootstrap, Model
 from mixarray.imputation.models.joint_scores import JointScores
 from mixarray.imputation.planning.edit_rules import EditRule
 from mixarray.imputation.planning.working_data import ColumnPositions, PredictorTerms
 
 LARGEST_LOG_ODDS = 5
-
-
-def recorded_models(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, Any]]:
-    """Each variable's entry in the `models` attribute. Another program's attribute gives none."""
-    try:
-        return {name: dict(entry) for name, entry in json.loads(attrs["models"]).items()}
-    except (KeyError, TypeError, ValueError, AttributeError):
-        return {}
 
 
 def synthesized_models(attrs: Mapping[Hashable, Any]) -> dict[str, dict[str, Any]]:

@@ -139,6 +139,20 @@ def _check_more_implicates(parts: Parts, dim: Hashable, independent: bool) -> No
                 f"{one.capitalize()} and {other} hold the same implicates, and counting them twice "
                 "would understate the variance. Leave one out."
             )
+    _warn_of_other_samples(parts)
+
+
+def _warn_of_other_samples(parts: Parts) -> None:
+    """Implicates of one sample have nearly the same n. A gap of 5√n is far beyond chance."""
+    counts = [part["n"] for part in parts.values() if "n" in part]
+    sizes = [float(n.max()) for n in counts if n.size and n.chunks is None]
+    if sizes and max(sizes) - min(sizes) > 5 * max(sizes) ** 0.5:
+        warn(
+            f"The parts are joined as more implicates of one sample, but their largest cells hold "
+            f"from {min(sizes):,.0f} to {max(sizes):,.0f} observations. If they are different "
+            "samples, such as the years of a survey, label them and name a new dim, as in "
+            "combine({2019: first, 2022: second}, 'year') (--along year --label 2019 --label 2022)."
+        )
 
 
 def _same_variables(parts: Parts, dim: Hashable) -> Parts:

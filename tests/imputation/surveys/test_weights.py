@@ -77,3 +77,14 @@ def test_scf_keeps_its_weighted_means(shared, file):
     real = read_scf(shared / "data" / file)
     release = mx.synthesize(real, AMOUNTS, 2, weight="WGT", seed=1)
     assert abs(weighted_errors(release, real)).max() < 0.05
+
+
+def test_whoever_gets_a_weighted_release_is_told_of_its_weight(sample, tmp_path, run):
+    release, path = mx.synthesize(sample, ["y"], m=2, weight="wgt", seed=1), tmp_path / "release.nc"
+    mx.save(release, path)
+    with pytest.warns(mx.MixarrayWarning, match="weight 'wgt'"):
+        mx.estimate(mx.read(path, columns=["y"]), "mean(y)")
+    mx.estimate(release, "mean(y)", design=mx.Design("1"))
+    assert "--weight wgt" in run("inspect", path).out
+    # New units without the weight are a sample of the population.
+    mx.estimate(mx.synthesize(sample, ["y"], m=2, size=200, weight="wgt", seed=1), "mean(y)")

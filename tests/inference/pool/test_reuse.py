@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -93,3 +95,12 @@ def test_codes_that_changed_meaning_and_pooled_results_are_refused():
         mx.combine({1: mx.pool(first), 2: mx.pool(second, level=0.9)}, "wave")
     numbered = first.assign_coords(g=np.arange(4))
     assert mx.combine([numbered, second], "g").g.values.tolist()[3:5] == [3, "g0"]
+
+
+def test_two_samples_joined_as_more_implicates_get_a_warning():
+    whole = random_estimates("missing").assign(n=("g", [50, 60, 70, 2600]))
+    first, later = whole.isel(implicate=[0, 1]), whole.isel(implicate=[2, 3])
+    with pytest.warns(mx.MixarrayWarning, match="different samples"):
+        mx.combine([first, later.assign(n=later.n * 0.8)])
+    with warnings.catch_warnings(action="error"):
+        mx.combine([first, later.assign(n=later.n + 40)])
