@@ -326,3 +326,12 @@ def test_imputing_without_parameter_draws_warns(holes):
     method = {"method": "normal", "parameter_draws": False}
     with pytest.warns(mx.MixarrayWarning, match="'y' is imputed without parameter draws"):
         mx.impute(holes[["x", "y"]], 2, methods=method, iterations=1, seed=1)
+
+
+def test_a_numbered_id_predicts_only_if_it_is_named():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: rng.permutation(60) for name in ["id", "PatientID", "paid"]})
+    frame["y"] = np.r_[rng.normal(size=50), [np.nan] * 10]
+    for named, used in [(None, ["paid"]), (["id"], ["id"])]:
+        filled = mx.impute(frame, m=2, iterations=1, predictors=named, seed=1)
+        assert json.loads(filled.attrs["models"])["y"]["predictors"] == used

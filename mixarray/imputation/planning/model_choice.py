@@ -1,6 +1,7 @@
 """From what a user calls a method to its model, and the default for each type of variable."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +34,7 @@ _UNITS_PER_COEFFICIENT = 10
 _BANDS, _CLASSES = 5, 8
 _SPIKE = 0.05
 _SHORT_SCALE = 100
+_ID_NAME = re.compile(r"(?i:(.*[_. ]|hh|pat|subj|row|case)?id|seqn)|.*[a-z]I[dD]")
 _HEAP, _LEAST_TIED = 0.1, 5
 
 
@@ -65,6 +67,12 @@ def is_free_text(coding: VariableCoding) -> bool:
     """Whether the values are names or ids, and not categories that a default could model."""
     count = coding.variable.levels
     return count > _MOST_DRAWN_LEVELS or count > max(coding.summary.observed / 2, 20)
+
+
+def is_numbered_id(coding: VariableCoding) -> bool:
+    """A trend in an id is chance, and is extrapolated where the last records have the gaps."""
+    summary = coding.summary
+    return bool(_ID_NAME.fullmatch(coding.name)) and summary.integer and summary.distinct > 20
 
 
 def most_coefficients(units: float, synthetic: bool) -> float:

@@ -17,6 +17,7 @@ from mixarray.imputation.planning.model_choice import (
     default_model,
     has_kde,
     is_free_text,
+    is_numbered_id,
     most_coefficients,
     repeatable,
     switches,
@@ -309,7 +310,8 @@ class SequencePlanner:
         grouped = any(name in names for names in self.spec.by.values())
         if _MOST_PREDICTOR_LEVELS < levels <= observed / 2 and not grouped:
             self.too_wide[name] = None
-        return observed > 0 and levels <= _MOST_PREDICTOR_LEVELS and not is_free_text(coding)
+        is_label = is_free_text(coding) or (not levels and is_numbered_id(coding))
+        return observed > 0 and levels <= _MOST_PREDICTOR_LEVELS and not is_label
 
 
 def _width(terms: Mapping[int, PredictorTerms]) -> int:
