@@ -334,3 +334,46 @@ def test_help_groups_every_command_and_their_options(run):
     for command, parameters in commands().items():
         options = [each for each in parameters if each.param_type_name == "option"]
         assert sum(not each.rich_help_panel for each in options) <= 5, command
+
+
+def test_a_step_derives_ratios_and_a_cell_names_estimands(planned, data, tmp_path):
+    done = planned(
+        """
+        [[table]]
+        name = "ratio"
+        estimands = "mean(w)"
+        by = "g"
+        derive = {across = "g", functions = {ratio = "d / c"}}
+        [[table]]
+        estimands = {m = "mean(y)", s = "sd(y)"}
+        by = "g"
+        columns = "G"
+        cell = {Both = "{m:.2f} ({s:.2f})"}
+        """,
+        "book.nc",
+        "book.md",
+    )
+    assert done.code == 0, done.err
+    means = mx.estimate(data, "mean(w)", by="g", design=DESIGN, covariance="g")
+    expected = mx.pool(mx.derive(means, {"ratio": "d / c"}, across="g"))
+    np.testing.assert_allclose(mx.load(tmp_path / "book.nc")["ratio"].lower, expected.lower)
+    m, s = mx.tabulate(data, ["mean(y)", "sd(y)"], by="g", design=DESIGN).estimate.sel(g="d").values
+    assert f"{m:.2f} ({s:.2f})" in (tmp_path / "book.md").read_text().replace("\\", "")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        'compare = {across = "g", to = "z"}',
+        'contrast = {across = "g", weights = {a = 1, z = -1}}',
+        'test = {terms = ["z"]}',
+        'omit = "z"',
+    ],
+)
+def test_a_wrong_level_or_term_is_named_before_the_sums(planned, data, tmp_path, computes, fault):
+    mx.save(data, tmp_path / "survey.nc")
+    head = '[data]\nsource = "survey.nc"\nchunks = 50\n'
+    table = '[[table]]\nestimands = "mean(y)"\nby = "g"\n'
+    with computes(1):  # It finds the levels.
+        done = planned(f"{table}{table}{fault}", head=head)
+    assert done.code == 1 and "table 'table 2'" in done.err and "'z'" in done.err

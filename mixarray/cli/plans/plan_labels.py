@@ -40,7 +40,11 @@ def check_labels(table: PlannedTable, shown: Sequence[PlannedTable], has_waves: 
     with naming(table.place, "cell"):
         templates = check_style(**picked(keys, ("cell", "stars"))).templates.values()
     variables = [name for each in shown for name in variables_of(each)]
-    _check(table, "cell", "variable", (n for each in templates for n in each.names), variables)
+    # A template may name estimands too. The parts of a share or a list come from the data.
+    asked = [each.keys["estimands"] for each in shown if "estimands" in each.keys]
+    estimands = [call.label for each in asked for call in parse_calls(each)]
+    fields = [name for each in templates for name in each.names if "(" not in name]
+    _check(table, "cell", "variable", fields, [*variables, *estimands])
     if "scale" in keys and "estimate" not in variables:
         with naming(table.place, "scale"):
             raise MixarrayError("A test has no estimate to scale. Leave it out.")

@@ -19,6 +19,8 @@ from mixarray.execution.progress import progress
 from mixarray.io.export.notes import SUPPRESSED
 from mixarray.io.export.stored_books import book_tree, table_node
 from mixarray.io.export.suppression import suppress
+from mixarray.io.export.table_layout import check_layout
+from mixarray.io.export.table_style import check_style
 
 
 def run_plan(plan: BookPlan, distributed: bool) -> xr.DataTree:
@@ -31,21 +33,37 @@ def run_plan(plan: BookPlan, distributed: bool) -> xr.DataTree:
         for each in data:
             table.check_against(each)
 
-    estimates = {}
+    results, lazy = {}, {}
     with sharing_passes(), progress("Tables", len(computed) * len(data)) as advance:
-        for table in computed:
+        # A step may name a level or a term that does not occur, so tables with steps go first.
+        for table in sorted(computed, key=lambda table: not picked(table.keys, STEPS)):
+            waves = {}
             for wave, each in zip(plan.waves, data, strict=True):
                 with naming(table.place if wave.label is None else f"{table.place}, {wave.place}"):
-                    estimates[table.name, wave.label] = _estimated(table, wave, each)
+                    waves[wave.label] = _estimated(table, wave, each)
                 advance()
-    _load_together(list(estimates.values()))
+            if any(map(is_lazy, waves.values())):
+                lazy[table.name] = waves
+                # Lazy estimates have their labels, so a fault shows before anything is computed.
+                with warnings.catch_warnings(action="ignore"):
+                    _check_layout(table, _finished(table, _joined(table, waves)))
+            else:
+                results[table.name] = _result(table, waves)
+                _check_layout(table, results[table.name])
+    _load_together([each for waves in lazy.values() for each in waves.values()])
 
     nodes = {}
     for table in plan.tables:
-        waves = {label: each for (name, label), each in estimates.items() if name == table.name}
-        result = _result(table, waves) if table.call else xr.Dataset()
+        if table.name in lazy:
+            results[table.name] = _result(table, lazy[table.name])
+        result = results.get(table.name, xr.Dataset())
         nodes[table.name] = table_node(result, picked(table.keys, LAYOUT_KEYS), table.parts)
     return book_tree(nodes, plan.title)
+
+
+def _check_layout(table: PlannedTable, result: xr.Dataset) -> None:
+    with naming(f"the layout of {table.place}"):
+        check_layout({"": result}, check_style(**picked(table.keys, LAYOUT_KEYS)))
 
 
 def _estimated(table: PlannedTable, wave: PlannedData, data: xr.Dataset) -> xr.Dataset:
@@ -68,9 +86,13 @@ def _load_together(results: list[xr.Dataset]) -> None:
         variable.data = values
 
 
-def _result(table: PlannedTable, waves: Mapping[str | int | None, xr.Dataset]) -> xr.Dataset:
+def _joined(table: PlannedTable, waves: Mapping[str | int | None, xr.Dataset]) -> xr.Dataset:
     with naming(table.place):
-        estimates = waves[None] if None in waves else mx.combine(waves, WAVE)
+        return waves[None] if None in waves else mx.combine(waves, WAVE)
+
+
+def _result(table: PlannedTable, waves: Mapping[str | int | None, xr.Dataset]) -> xr.Dataset:
+    estimates = _joined(table, waves)
     result = _finished(table, estimates)
     if (least := table.keys.get("min_count")) is None:
         return result
@@ -97,10 +119,10 @@ def _suppressed_after_steps(
 def _finished(table: PlannedTable, estimates: xr.Dataset) -> xr.Dataset:
     if table.call == "lr_test":
         return estimates
-    for key, arguments in picked(table.keys, ("compare", "contrast")).items():
-        step = mx.compare if key == "compare" else mx.contrast
-        with naming(table.place, key):
-            estimates = step(estimates, **arguments)
+    for key, step in STEPS.items():
+        if key in table.keys and key != "test":
+            with naming(table.place, key):
+                estimates = step(estimates, **table.keys[key])
     if "test" not in table.keys:
         wanted = table.call == "estimate" and bool(table.keys.get("covariance"))
         with naming(table.place):

@@ -19,7 +19,7 @@ from mixarray.cli.plans.plan_keys import (
     picked,
     required_keys,
 )
-from mixarray.core.arguments import as_list, check_level
+from mixarray.core.arguments import as_list, check_level, check_positive
 from mixarray.core.call_text import named_texts
 from mixarray.core.errors import MixarrayError
 from mixarray.core.expressions import parse
@@ -39,6 +39,7 @@ WAVE = "wave"
 STEPS: dict[str, Callable[..., Any]] = {
     "compare": mx.compare,
     "contrast": mx.contrast,
+    "derive": mx.derive,
     "test": mx.wald_test,
 }
 POOL_KEYS = keys_of(mx.pool, "estimates", "resynthesized", "covariance")
@@ -60,7 +61,7 @@ def _table_keys(call: str | None, is_test: bool = False) -> KeyTypes:
     if call is None:
         return keys | {"results": list[str] | dict[str, str]} | LAYOUT_KEYS
     if call != "lr_test":
-        keys |= {"design": dict, "compare": dict, "contrast": dict, "test": bool | dict}
+        keys |= dict.fromkeys(["design", *STEPS], dict) | {"test": bool | dict}
         keys |= {} if is_test else POOL_KEYS
     keys |= _call_keys(call) | LAYOUT_KEYS | {"min_count": int}
     # `effects = true` asks for all of them, and `predict = true` for one prediction a cell.
@@ -198,6 +199,7 @@ class PlannedTable:
             "where": parse,
             "by": lambda by: [parse(text) for name, text in named_texts("by", by) if "(" in text],
             "level": check_level,
+            "size_ratio": lambda ratio: check_positive("size_ratio", ratio),
             "family": resolve_family,
             "link": lambda link: resolve_family(keys.get("family", "gaussian"), link),
             **dict.fromkeys(_FORMULAS, check_whitelisted),
