@@ -8,10 +8,11 @@ import sys
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 from typer.core import TyperGroup
+from typer.models import OptionInfo
 
 from mixarray import __version__
 from mixarray.core.arguments import as_list
@@ -20,6 +21,7 @@ from mixarray.io.urls import Url, located
 
 # The parameters, in any command, that name a file to write.
 _OUTPUTS = ("output", "save_estimates")
+_METAVARS = {bool: "", int: "N", float: "NUMBER", str: "TEXT", Path: "FILE"}
 
 # The commands in the order of `mixarray --help`, under the task that they serve.
 _TASKS = {
@@ -56,7 +58,9 @@ app = typer.Typer(
 
 @app.callback(invoke_without_command=True)
 def _root(
-    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", metavar="", help="Show the version.")
+    ] = False,
 ) -> None:
     """Estimates, standard errors and tests for multiply imputed and synthetic data."""
     if version:
@@ -82,6 +86,16 @@ def _import_arrays() -> None:
         gc.freeze()
     finally:
         gc.enable()
+
+
+def _name_value(annotation: object) -> None:
+    """Give an option without a metavar a plain one, where Typer would show its Python type."""
+    kind, *infos = get_args(annotation) or [annotation]
+    while get_args(kind):  # The first of a union, and the items of a list.
+        kind = get_args(kind)[0]
+    for info in infos:
+        if isinstance(info, OptionInfo) and info.metavar is None:
+            info.metavar = _METAVARS.get(kind)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -120,6 +134,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 print("Interrupted.", *notes, file=sys.stderr)
                 raise
 
+    for parameter in parameters:
+        _name_value(parameter.annotation)
     flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
