@@ -5,6 +5,7 @@ Each function returns its axes: one `Axes`, or an array of them if there are sev
 """
 
 from mixarray.plot.chain_plots import inclusion, traces
+from mixarray.plot.imputation_plots import imputations
 from mixarray.plot.interval_plots import comparison, estimates, job_flows
 from mixarray.plot.lorenz_plots import lorenz
 from mixarray.plot.prediction_plots import predictions
@@ -17,6 +18,7 @@ __all__ = [
     "distributions",
     "estimates",
     "heatmap",
+    "imputations",
     "inclusion",
     "job_flows",
     "lorenz",

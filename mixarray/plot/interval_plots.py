@@ -13,6 +13,8 @@ from mixarray.core.errors import MixarrayError
 from mixarray.core.names import resolve_name
 from mixarray.evaluation.overlap import interval_overlap
 from mixarray.evaluation.records import as_release
+from mixarray.io.export.table_labels import TableLabels
+from mixarray.io.export.table_style import TableStyle
 from mixarray.io.read.intake import Data
 from mixarray.plot.canvas import (
     BLUE,
@@ -25,6 +27,7 @@ from mixarray.plot.canvas import (
     Canvas,
     GivenAxes,
     Panels,
+    compact,
     label_width,
     line_key,
     matplotlib,
@@ -57,7 +60,8 @@ def estimates(
     """Estimates with their intervals: a line and a band over years, or else a row for each cell.
 
     Flagged cells have hollow markers. A regression's intercept is left out, as it would dwarf the
-    slopes. Every label besides `x` and `hue` gets panels.
+    slopes. Ratios that differ widely get a log scale. Every label besides `x` and `hue` gets
+    panels.
 
     Args:
         result: A table or a regression, which is pooled if it is not yet; or a sampler's result,
@@ -102,6 +106,9 @@ def draw_estimates(
             _PlotSeries(label, COLOURS[at], names, colours.codes == at)
             for at, label in enumerate(colours.labels)
         ]
+    if along.name == ESTIMAND and "term" in data.coords:
+        words = TableLabels([data], TableStyle())
+        along = replace(along, values=np.array([words.level(ESTIMAND, t) for t in along.labels]))
     caption = _caption(data) if has_limits else "estimate"
     no_effect = 1 if data.attrs.get("transform") == "exp" else 0
     return _draw(cells, along, colours, series, caption, ax, no_effect, as_lines)
@@ -235,6 +242,8 @@ def _draw(
         else:
             titled(each, title, caption, along.title)
             _finish_rows(each, along.labels, no_effect, striped=len(series) > 1)
+            if no_effect == 1:
+                _ratio_axis(each)
     entries = [(line_key(one.colour, marker="o"), one.label) for one in series if len(series) > 1]
     if (cells.flagged & np.isfinite(cells.values[series[-1].names[0]])).any():
         entries.append((line_key(DARK, marker="o", mfc="white", linestyle=""), "flagged"))
@@ -297,6 +306,18 @@ def _finish_lines(ax: Axes, x: np.ndarray, no_effect: float) -> None:
         ax.ticklabel_format(axis="x", useOffset=False)
     if ax.dataLim.y0 < no_effect < ax.dataLim.y1:
         ax.axhline(no_effect, color=GREY, linewidth=1, zorder=1)
+
+
+def _ratio_axis(ax: Axes) -> None:
+    """A log scale, on which a ratio and its inverse lie equally far from 1."""
+    low, high = ax.dataLim.intervalx
+    if not 0 < 4 * low < high < 1e6 * low or not ax.get_autoscalex_on():
+        return
+    ticker = matplotlib("ticker")
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
+    ax.xaxis.set_major_formatter(lambda value, _: compact(value))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _finish_rows(ax: Axes, labels: Sequence[str], no_effect: float, striped: bool) -> None:

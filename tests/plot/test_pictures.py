@@ -228,3 +228,29 @@ def test_too_large_a_lazy_table_is_refused_before_it_is_computed(computes):
     result = table(g=range(300), h=range(200)).chunk()
     with computes(0), pytest.raises(mx.MixarrayError, match="60,000 cells"):
         mx.plot.estimates(result)
+
+
+def test_imputed_values_stand_beside_the_observed(run, tmp_path):
+    original = pd.DataFrame({"x": [*range(12), -8, np.nan], "g": [*"aab"] * 4 + ["b", None]})
+    copies = [original.assign(x=[*range(12), k, 20], g=[*"aab"] * 4 + ["b", "a"]) for k in (3, 5)]
+    data = mx.read(copies, rule="missing")
+    data["g"] = data.g.broadcast_like(data.x)
+    numbers, shares = rendered(mx.plot.imputations(data, original))
+    assert [numbers.get_title(), shares.get_title()] == ["x: 2 of 14 imputed", "g: 1 of 14 imputed"]
+    assert [{*line.get_xdata()} for line in numbers.lines] == [{3, 20}, {5, 20}, {*range(12)}]
+    assert [bar.get_width() for bar in shares.patches] == pytest.approx([8 / 13, 5 / 13])
+    assert [list(line.get_xdata()) for line in shares.lines] == [[1, 0]] * 2
+    with pytest.raises(mx.MixarrayError, match="14 units and the original 5"):
+        mx.plot.imputations(data, original[:5])
+    mx.save(data, tmp_path / "filled.nc")
+    original.assign(z=1).to_csv(tmp_path / "gaps.csv", index=False)
+    files = [tmp_path / "filled.nc", "--original", tmp_path / "gaps.csv"]
+    assert run("plot", *files, "-o", tmp_path / "imputed.png").code == 0
+
+
+def test_ratios_get_a_log_scale_and_coefficients_plain_names():
+    result = table(estimand=["x", "C(k)[T.2.0]"]).assign_coords(term=("estimand", ["x", "C(k)"]))
+    ratios = np.exp(result[["estimate", "lower", "upper"]]).assign_attrs(transform="exp")
+    ax = rendered(mx.plot.estimates(ratios))
+    assert ax.get_xscale() == "log" and texts(ax.get_yticklabels()) == ["x", "k: 2"]
+    assert mx.plot.estimates(result).get_xscale() == "linear"

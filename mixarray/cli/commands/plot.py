@@ -27,6 +27,7 @@ _KINDS = {
     "distributions": ("variable",),
     "risk": (),
     "traces": ("variable",),
+    "imputations": ("variable", "original"),
     "inclusion": (),
 }
 
@@ -54,7 +55,11 @@ def plot_command(
     ] = None,
     variable: Annotated[
         list[str] | None,
-        option("What is drawn", "NAME", "What a heat map shows; which distributions or traces."),
+        option("What is drawn", "NAME", "What a heat map shows; which variables to draw."),
+    ] = None,
+    original: Annotated[
+        Path | None,
+        option("What is drawn", "FILE", "The data with gaps, to draw beside the imputed values."),
     ] = None,
     standardized: Annotated[
         bool,
@@ -71,22 +76,27 @@ def plot_command(
         typer.Option(min=30, max=1200, help="The resolution of a PNG.", rich_help_panel="Output"),
     ] = 150,
 ) -> None:
-    """Draw estimates, a heat map, variance shares, a release's utility or risk, or traces."""
+    """Draw estimates, a heat map, variance shares, a release's utility or risk, or imputations."""
     import numpy as np
 
     from mixarray import plot
     from mixarray.io.atomic import atomic_path, check_writable
     from mixarray.io.export.labels import visible
     from mixarray.io.export.report import reopened
+    from mixarray.io.read.reader import read
     from mixarray.plot.canvas import LITERAL, detached
 
     check_choice("The suffix of --output", output.suffix.lower(), _FORMATS)
     check_choice("--kind", kind or "estimates", _KINDS)
     check_writable(output)
     result = selected(_part(reopened(file), node, kind), select)
-    kind = kind or _natural_kind(result, file)
+    kind = kind or ("imputations" if original else _natural_kind(result, file))
+    if kind == "imputations" and not original:
+        raise MixarrayError("Give the data as they were before imputation, with --original FILE.")
     given = {"x": x, "y": y, "hue": hue, "variable": variable, "standardized": standardized}
     options: dict[str, Any] = {name: value for name, value in given.items() if value}
+    if original:
+        options["original"] = read(original)
     if idle := [f"--{name}" for name in options if name not in _KINDS[kind]]:
         raise MixarrayError(f"--kind {kind} has no use for {listing(idle)}. Leave that out.")
     if variable and kind == "heatmap":
