@@ -131,7 +131,17 @@ def _add_table(document: WordDocument, grid: TextTable, widths: list[int]) -> No
             add_row([(panel, 0, len(row))], bold=True, keep=True, centred=False)
         texts = [(text, at, 1) for at, text in enumerate(row)]
         add_row(texts, bold=False, keep=is_short or number in joined, centred=False)
-    _draw_rules(document.element.body.tbl_lst[-1].tr_lst, spans)
+    drawn = document.element.body.tbl_lst[-1]
+    _narrow_margins(drawn.tblPr)
+    _draw_rules(drawn.tr_lst, spans)
+
+
+def _narrow_margins(properties: BaseOxmlElement) -> None:
+    """So that a number keeps to one line even where a wider font stands in for Arial."""
+    margins = _add_element(properties, "tblCellMar")
+    for side in ("left", "right"):
+        _add_element(margins, side, w="40", type="dxa")
+    properties.extend(properties.findall(qn("w:tblLook")))  # Word wants this last.
 
 
 def _draw_rules(rows: list[BaseOxmlElement], spans: list[tuple[str, int, int]]) -> None:
