@@ -377,3 +377,11 @@ def test_a_wrong_level_or_term_is_named_before_the_sums(planned, data, tmp_path,
     with computes(1):  # It finds the levels.
         done = planned(f"{table}{table}{fault}", head=head)
     assert done.code == 1 and "table 'table 2'" in done.err and "'z'" in done.err
+
+
+def test_a_hidden_table_is_shown_only_beside_others(planned, run, tmp_path):
+    model = '[[table]]\nname = "part"\nformula = "y ~ x"\nhidden = true\n'
+    assert "Every table" in planned(model).err
+    assert planned(model + '[[table]]\nname = "whole"\nresults = {A = "part"}', "b.nc").code == 0
+    shown = run("show", tmp_path / "b.nc").out
+    assert "Table 1. whole" in shown and "Intercept" in shown and "Table 2" not in shown

@@ -65,6 +65,8 @@ def read_plan(path: Path, folder: Path) -> BookPlan:
                 faults.append(str(error))
     if faults:
         raise MixarrayError("\n".join(faults))
+    if all(table.keys.get("hidden") for table in tables.values()):
+        raise MixarrayError("Every table of the plan is hidden. Leave one to show.")
     return BookPlan(plan.get("title", ""), waves, list(tables.values()))
 
 

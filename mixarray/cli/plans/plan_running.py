@@ -58,7 +58,8 @@ def run_plan(plan: BookPlan, distributed: bool) -> xr.DataTree:
             results[table.name] = _result(table, lazy[table.name])
         result = results.get(table.name, xr.Dataset())
         nodes[table.name] = table_node(result, picked(table.keys, LAYOUT_KEYS), table.parts)
-    return book_tree(nodes, plan.title)
+    shown = [table.name for table in plan.tables if not table.keys.get("hidden")]
+    return book_tree(nodes, shown, plan.title)
 
 
 def _check_layout(table: PlannedTable, result: xr.Dataset) -> None:

@@ -57,7 +57,7 @@ def _call_keys(call: str) -> KeyTypes:
 
 
 def _table_keys(call: str | None, is_test: bool = False) -> KeyTypes:
-    keys: KeyTypes = {"name": str}
+    keys: KeyTypes = {"name": str, "hidden": bool}
     if call is None:
         return keys | {"results": list[str] | dict[str, str]} | LAYOUT_KEYS
     if call != "lr_test":

@@ -144,6 +144,10 @@ def _joined_coordinate(parts: Parts, name: Hashable, dim: Hashable) -> xr.Variab
     if dim not in first.dims:
         return joined
     joined.attrs |= {LABEL_CODES: list(texts), LABELS: list(texts.values())} if texts else {}
+    if name == "term":  # Its lists hold each model's reference levels and labels.
+        for key in ("reference_levels", "variables", "variable_labels"):
+            if listed := [text for d in datasets for text in as_list(d[name].attrs.get(key))]:
+                joined.attrs[key] = listed
     if CATEGORIES in joined.attrs:
         known = [each for d in datasets for each in categories_of(d[name].attrs) or d[name].values]
         joined.attrs[CATEGORIES] = list(dict.fromkeys(known))

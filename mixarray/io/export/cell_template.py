@@ -128,12 +128,16 @@ def _field_texts(
         if name in _ROUNDED_BY_THE_ERROR:
             errors = values.get("std_error", errors).astype(float)
         texts = [
-            number_text(value, 1 if name in _COUNTS and value % 1 == 0 else digits, error, commas)
+            number_text(value, 1 if name in _COUNTS and _is_whole(value) else digits, error, commas)
             for value, error in zip(numbers.tolist(), errors.tolist(), strict=True)
         ]
     else:
         texts = [f"{v:,}" if commas and abs(v) > 9999 else str(v) for v in numbers.tolist()]
     return [f"+{t}" if t[0].isdigit() else t for t in texts] if "+" in field.format else texts
+
+
+def _is_whole(value: float) -> bool:
+    return round(value, 9) % 1 == 0
 
 
 def _formatted(value: float, spec: str, is_p_value: bool) -> str:

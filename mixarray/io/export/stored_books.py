@@ -19,8 +19,9 @@ def table_node(
     return result.assign_attrs({_LAYOUT: dict(layout)} | ({_PARTS: dict(parts)} if parts else {}))
 
 
-def book_tree(nodes: Mapping[str, xr.Dataset], title: str) -> xr.DataTree:
-    attrs = {_TABLES: list(nodes)} | ({"title": title} if title else {})
+def book_tree(nodes: Mapping[str, xr.Dataset], shown: list[str], title: str) -> xr.DataTree:
+    """Only the nodes in `shown` are tables of the book. Others may be parts of those."""
+    attrs = {_TABLES: shown} | ({"title": title} if title else {})
     children = {name: xr.DataTree(node) for name, node in nodes.items()}
     return xr.DataTree(xr.Dataset(attrs=attrs), children)
 

@@ -424,3 +424,9 @@ def test_a_table_that_is_named_by_its_number_is_not_numbered_again(described, tm
     mx.export({"Table 1": table, "Table S1": table, "means": table}, tmp_path / "book.md")
     text = (tmp_path / "book.md").read_text()
     assert "Table 3. means" in text and "Table S1" in text and ". Table" not in text
+
+
+def test_joined_models_keep_their_labels_and_references(survey):
+    fits = [mx.pool(mx.regress(survey, f"y ~ {term}")) for term in ("x", "C(sex)")]
+    joined = mx.combine([fit.drop_sel(estimand="Intercept") for fit in fits], "estimand")
+    assert [row[0] for row in body(mx.table(joined))] == ["Age", "Sex: Men", "Sex: Women"]
