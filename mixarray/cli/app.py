@@ -21,7 +21,7 @@ from mixarray.io.urls import Url, located
 
 # The parameters, in any command, that name a file to write.
 _OUTPUTS = ("output", "save_estimates")
-_METAVARS = {bool: "", int: "N", float: "NUMBER", str: "TEXT", Path: "FILE"}
+_METAVARS: dict[object, str] = {bool: "", int: "N", float: "NUMBER", str: "TEXT", Path: "FILE"}
 
 # The commands in the order of `mixarray --help`, under the task that they serve.
 _TASKS = {

@@ -244,9 +244,9 @@ def _warn_of_kept_variables(table: xr.Dataset, synthetic: xr.Dataset) -> None:
     names = far[VARIABLE].values[far.values]
     if kept := [name for name in names if name in synthetic.data_vars and name not in models]:
         warn(
-            f"{listing(kept)} differs between the original and the release, though synthesis kept "
-            "it. Read the original as it was read for the synthesis, with the same missing= "
-            "(--missing) and the same rows."
+            f"The original and the release differ in {listing(kept)}, which synthesis kept. Read "
+            "the original as it was read for the synthesis, with the same missing= (--missing) "
+            "and the same rows."
         )
 
 

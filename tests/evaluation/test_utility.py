@@ -274,5 +274,5 @@ def test_an_original_that_was_read_otherwise_than_for_the_synthesis_gets_a_warni
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=200), "k": rng.choice([1, 2, np.nan], 200)})
     made = mx.synthesize(frame, ["x"], m=2, seed=1)
-    with pytest.warns(mx.MixarrayWarning, match="'k' differs"):
+    with pytest.warns(mx.MixarrayWarning, match="differ in 'k'"):
         mx.utility(frame.fillna(-8), made)

@@ -66,7 +66,9 @@ def names_estimands(style: TableStyle, variables: Collection[object]) -> bool:
     return bool(fields - {STARS, *variables})
 
 
-def check_rows(style: TableStyle, variables: Collection[object]) -> None:
+def check_rows(
+    style: TableStyle, variables: Collection[object], estimands: Collection[str]
+) -> None:
     """Refuse what has no meaning where templates name estimands."""
     if style.stacked:
         raise MixarrayError(
@@ -79,6 +81,11 @@ def check_rows(style: TableStyle, variables: Collection[object]) -> None:
             "an estimand such as mean(income / 1000)."
         )
     for heading, template in style.templates.items():
+        if both := [name for name in template.names if name in variables and name in estimands]:
+            raise MixarrayError(
+                f"{both[0]!r} is the name of an estimand and of a variable of the result, so the "
+                f"template of {heading!r} could mean either. Give the estimand another name."
+            )
         if {*template.names} <= {STARS, *variables}:
             raise MixarrayError(
                 f"The template of {heading!r} names no estimand, and others do. Each makes a row, "
@@ -126,7 +133,7 @@ def _rows_of(data: xr.Dataset, named: Mapping[str, Sequence[str]], style: TableS
             )
         own = [f"{heading}: {level}" for level in levels[0].values()] if levels else [heading]
         # Rows with fewer estimands than others repeat their first.
-        padded = [*names, *names[:1] * (width - len(names))]
+        padded = [*names, *[names[0]] * (width - len(names))]
         places.append([np.broadcast_to(known[name], len(own)) for name in padded])
         labels += own
         templates += [number] * len(own)

@@ -51,7 +51,7 @@ def check_layout(results: Mapping[str, Result], style: TableStyle) -> TableStyle
         known = estimands if "(" in name else [*variables, *estimands]
         raise unknown("variable or estimand", name, dict.fromkeys(known), "the result")
     if names_estimands(style, variables):
-        check_rows(style, variables)
+        check_rows(style, variables, estimands)
     for name in style.omit:
         if without_coding(name) not in map(without_coding, estimands):
             raise unknown("estimand or term to omit", name, dict.fromkeys(estimands), "the result")

@@ -430,3 +430,9 @@ def test_joined_models_keep_their_labels_and_references(survey):
     fits = [mx.pool(mx.regress(survey, f"y ~ {term}")) for term in ("x", "C(sex)")]
     joined = mx.combine([fit.drop_sel(estimand="Intercept") for fit in fits], "estimand")
     assert [row[0] for row in body(mx.table(joined))] == ["Age", "Sex: Men", "Sex: Women"]
+
+
+def test_an_estimand_that_is_named_like_a_variable_is_refused_in_a_row(survey):
+    result = mx.tabulate(survey, ["n = count() * share(g)", "share(g)"])
+    with pytest.raises(mx.MixarrayError, match="could mean either"):
+        mx.table(result, cell={"Group": "{n} ({share(g):.0%})"})
