@@ -152,7 +152,7 @@ def join(tables: Sequence[Cells], results: Sequence[CellTable]) -> CellTable:
         lead, rest = variable.shape[:at], variable.shape[at + 1 :]
         arrays = [over_dims(result[name], dims) for result in results]
         if len(arrays) == 1:
-            array = arrays[0].reshape(*lead, *shapes[0], *rest)
+            array = arrays[0].reshape(lead + shapes[0] + rest)
         elif first.observed:
             array = np.concatenate(arrays, at)
         elif any(is_lazy(result[name]) for result in results):

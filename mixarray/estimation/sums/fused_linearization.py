@@ -93,8 +93,8 @@ class FusedLinearization(Summation):
             return replace(sums, counts=counts)
         if self.is_tuned:
             known = counts if self.closes_strata else None
-            keys, states = cluster_squares(observations, units, self.bundles, self.strata, known)
-            return PartialSums(keys, states, counts)
+            squares = cluster_squares(observations, units, self.bundles, self.strata, known)
+            return PartialSums(*squares, counts)
         assert units.stratum_of_cluster is not None
         keys, codes = keyed(observations, units.groups(), len(units.stratum_of_cluster))
         rows = (block.rows(codes, np.int32), observations.weight_rows)
