@@ -105,7 +105,8 @@ def _by_share(data: xr.Dataset) -> xr.Dataset:
     data = data.drop_vars([ESTIMAND, "kind", "term"], errors="ignore")
     data = data.assign_coords({_VARIABLE: (ESTIMAND, [*variables]), _SHARE: (ESTIMAND, [*shares])})
     by_share = data.set_index({ESTIMAND: (_VARIABLE, _SHARE)})
-    return by_share.unstack(ESTIMAND, fill_value={"flag": 0}).sortby(_SHARE)
+    gaps = {name: 0 if name == "flag" else np.nan for name in by_share.variables}
+    return by_share.unstack(ESTIMAND, fill_value=gaps).sortby(_SHARE)
 
 
 def _ordinate(label: str, kind: str | None) -> tuple[str, float] | None:

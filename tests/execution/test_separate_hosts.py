@@ -91,14 +91,18 @@ def assert_as_on_one_machine(hosts, name, output, command, run, monkeypatch):
     xr.testing.assert_allclose(mx.load(output), mx.load("alone.nc"), rtol=1e-12)
 
 
-def interrupted(hosts, name, output, node, fault):
-    """Start a command, and bring about the fault while the node works on one of its tasks."""
+def interrupted(hosts, name, output, fault):
+    """Start a command, and bring about the fault on a node that is working on one of its tasks."""
     for each in hosts.nodes:
         (each.folder / "holding").unlink(missing_ok=True)
         (each.folder / "hold").touch()
     command = on_cluster(hosts, name, output)
-    wait_until((node.folder / "holding").exists, 200)
-    fault()
+
+    def working():
+        return [each for each in hosts.nodes if (each.folder / "holding").exists()]
+
+    wait_until(working, 200)
+    fault(working()[0])
     for each in hosts.nodes:
         (each.folder / "hold").unlink()
     return command
@@ -118,16 +122,13 @@ def test_separate_hosts_give_the_same_answer(hosts, name, run, monkeypatch):
 
 
 def test_a_cancelled_worker_costs_only_time(hosts, run, monkeypatch):
-    node = hosts.nodes[2]
-    command = interrupted(hosts, "impute", "cancelled.nc", node, node.worker.kill)
+    command = interrupted(hosts, "impute", "cancelled.nc", lambda node: node.worker.kill())
     assert_as_on_one_machine(hosts, "impute", "cancelled.nc", command, run, monkeypatch)
 
 
 def test_a_cut_link_costs_only_time(hosts, run, monkeypatch):
-    node = hosts.nodes[1]
-
-    def cut():
+    def cut(node):
         hosts.head.run("ip", "link", "set", node.port, "down")
 
-    command = interrupted(hosts, "tabulate", "cut.nc", node, cut)
+    command = interrupted(hosts, "tabulate", "cut.nc", cut)
     assert_as_on_one_machine(hosts, "tabulate", "cut.nc", command, run, monkeypatch)

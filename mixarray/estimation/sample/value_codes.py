@@ -197,12 +197,14 @@ def _as_arrow(texts: np.ndarray) -> pa.Array:
 def _sorted_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype.kind == "S":
         values = np.char.decode(values)
+    size = len(values)
     if is_text(values.dtype):
-        values = values.astype(object, copy=False)
+        # Given nothing but text, pandas 2 compares it only up to a NUL character.
+        values = np.append(values.astype(object, copy=False), [None])
     codes, levels = pd.factorize(values.astype(values.dtype.newbyteorder("="), copy=False))
     try:
         order = np.argsort(levels)
     except TypeError:
         order = np.argsort([str(level) for level in levels])
     ranks = np.append(np.argsort(order), -1).astype(np.int32)
-    return ranks[codes], levels[order]
+    return ranks[codes[:size]], levels[order]

@@ -61,7 +61,7 @@ def take_in_order(
     Values that differ only under the mask may be out of turn, and are moved into place. It gives
     up, with False, if they are so many that another sort would be quicker.
     """
-    one, moves_left, width = np.uint64(1), 4 * x.size, x.shape[1]
+    one, moves_left, width = np.uint64(1), np.int64(4 * x.size), x.shape[1]
     for row in range(len(x)):
         own_x, own_w, greatest = x[row], w[row % len(w)], -np.inf
         out, out_w, columns = values[row], weights[row], order[row]
@@ -70,7 +70,7 @@ def take_in_order(
             prefetch(own_x, ahead)
             prefetch(own_w, ahead)
             column = np.uint64(columns[i] & mask)
-            value, at = own_x[column], i
+            value, at = own_x[column], np.uint64(i)
             if value < greatest:
                 while at > 0 and out[at - one] > value:
                     out[at], out_w[at], columns[at] = (

@@ -86,7 +86,7 @@ def test_monte_carlo_errors_match_the_spread_over_repeated_imputation():
 def test_the_jackknife_leaves_out_whole_nests():
     estimates = random_estimates("nested")
     pooled = [mx.pool(estimates.drop_isel(nest=at), level=0.8) for at in range(5)]
-    expected = xr.concat(pooled, "left_out").std("left_out") * 2
+    expected = xr.concat(pooled, "left_out").std("left_out", skipna=False) * 2
     errors = mx.monte_carlo_error(estimates, level=0.8)
     for name in ("estimate", "std_error", "lower", "p_value"):
         assert_allclose(errors[f"{name}_mce"], expected[name])
