@@ -1,10 +1,11 @@
 """Parallelism for data in memory: threads over blocks, around serial kernels."""
 
 import functools
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
@@ -20,7 +21,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _in_parallel_task = ContextVar("in_parallel_task", default=False)
-_kept_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("kept_pool", default=None)
 
 
 @contextmanager
@@ -46,26 +46,20 @@ def thread_count() -> int:
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` over `items` on all cores, with the results in the items' order."""
     items = list(items)
-    if len(items) <= 1 or (threads := min(thread_count(), len(items))) == 1:
+    if len(items) <= 1 or (threads := thread_count()) == 1:
         return list(map(function, items))
-    with same_threads(threads) as pool:
-        return list(pool.map(function, items))
-
-
-@contextmanager
-def same_threads(count: int | None = None) -> Iterator[ThreadPoolExecutor]:
-    """Inside, `thread_map` keeps its threads, which many short passes would be slow to start."""
-    if (pool := _kept_pool.get()) is not None:
-        yield pool
-        return
-    count = count or thread_count()
-    pool = ThreadPoolExecutor(count, initializer=_in_parallel_task.set, initargs=(True,))
-    token = _kept_pool.set(pool)
+    tasks = [_pool(threads, os.getpid()).submit(function, item) for item in items]
     try:
-        yield pool
+        return [task.result() for task in tasks]
     finally:
-        _kept_pool.reset(token)
-        pool.shutdown(cancel_futures=True)
+        # After an error, nothing may still be writing to the caller's arrays.
+        wait([task for task in reversed(tasks) if not task.cancel()])
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept between calls, as short passes feel the start of a thread. A fork needs its own."""
+    return ThreadPoolExecutor(threads, initializer=_in_parallel_task.set, initargs=(True,))
 
 
 @functools.lru_cache(maxsize=1)

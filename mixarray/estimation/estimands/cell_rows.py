@@ -16,7 +16,7 @@ import numpy as np
 from mixarray.estimation.sample.sample import Column, Observations, SamplePlan
 from mixarray.execution.blocks import Block
 from mixarray.execution.progress import progress
-from mixarray.execution.threads import same_threads, spans, thread_count, thread_map
+from mixarray.execution.threads import spans, thread_count, thread_map
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation import sorted_rows as kernels
 from mixarray.kernels.estimation.order_influence import ENDS_CLUSTER, ENDS_STRATUM
@@ -181,7 +181,7 @@ def visit_cells(
     has_many = len(of_first.layout.matrices) >= 4 * threads and len(groups) % threads
     runs = 1 if has_many or len(groups) < threads else threads
     values = block.size * len(block.versions) * len(columns)
-    with progress("Ranking", values) as advance, same_threads():
+    with progress("Ranking", values) as advance:
         thread_map(partial(run, advance), spans(len(groups), -(-len(groups) // runs)))
 
 

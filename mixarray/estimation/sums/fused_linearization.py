@@ -67,10 +67,6 @@ class FusedLinearization(Summation):
         self.groups_in_cell = self.stages.groups + self.closes_strata
 
     @property
-    def block_values(self) -> int:
-        return super().block_values // 3 if self.is_tuned else super().block_values
-
-    @property
     def state_bytes(self) -> int:
         clusters = self.stages.clusters
         if self.closes_strata and isinstance(clusters, WholeClusters) and clusters.strata_adjacent:

@@ -39,7 +39,7 @@ class ReplicateSums(Summation):
 
     @property
     def block_values(self) -> int:
-        return super().block_values // 3
+        return super().block_values // 2
 
     @property
     def outputs(self) -> Outputs:

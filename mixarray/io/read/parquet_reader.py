@@ -6,7 +6,6 @@ import xarray as xr
 
 from mixarray.core.dims import YEAR
 from mixarray.core.errors import warn
-from mixarray.execution.threads import same_threads
 from mixarray.io.read.ordered_rows import OrderedRows, is_stacked
 from mixarray.io.read.out_of_core import arranged_in_scratch
 from mixarray.io.read.row_index import NotInOrder
@@ -22,7 +21,7 @@ _LEAST_ROWS_PER_COLUMN = 500
 def read_parquet(tables: TableReader, chunks: Chunks) -> xr.Dataset:
     counts = [span.count for source in tables.sources for span in source.spans() or ()]
     is_large = 8 * sum(counts) * len(tables.roles.needed) > MOST_EAGER_BYTES
-    with suppress(NotInOrder), same_threads():
+    with suppress(NotInOrder):
         if asks_for_dask(chunks) or (is_large and chunks is None):
             return OrderedRows(tables, lazy=True).lazy("auto" if chunks is None else chunks)
         is_one = len(tables.members) == 1 and not tables.members[0].labels

@@ -19,7 +19,7 @@ from mixarray.kernels.unsafe import (
 
 # Shorter runs are added up faster with the replicates side by side.
 LEAST_RUN = 256
-_TILE = 512
+_TILE = 1024
 _STRIDE = _TILE + 8
 
 

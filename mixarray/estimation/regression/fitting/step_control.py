@@ -11,7 +11,6 @@ from mixarray.estimation.regression.fitting.solutions import Fit, judged, solve,
 from mixarray.estimation.regression.formula.model_matrix import ModelTerms
 from mixarray.execution.graphs import Outputs
 from mixarray.execution.progress import progress
-from mixarray.execution.threads import same_threads
 from mixarray.kernels.linalg.least_squares import DROPPED
 
 MOST_PASSES = 60
@@ -98,7 +97,7 @@ class Ascent:
 
     def run(self, step: StepFunction) -> np.ndarray:
         """Take steps until no fit is active, and give the flags of those that failed."""
-        with progress("Fitting") as report, same_threads(), np.errstate(all="ignore"):
+        with progress("Fitting") as report, np.errstate(all="ignore"):
             for _ in range(MOST_PASSES - 1):
                 # A few separated cells may take many more passes than all the others.
                 if len(cells := np.flatnonzero(self.active.any((0, 2)))):
