@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mixarray as mx
 from mixarray.core.codes import cross_codes
 from mixarray.estimation.sample.value_codes import crossed, factorize
-from mixarray.estimation.sums import fused_linearization, fused_replication, level_shares
+from mixarray.estimation.sums import bundles, fused_replication, level_shares
 from tests.estimation.plain import release
 from tests.estimation.test_chunks import DESIGNS
 from tests.estimation.test_seam import assert_same_numbers
@@ -28,6 +28,8 @@ TEXTS = [f"näme {k}" for k in RNG.integers(50, size=40_000)]
         np.uint64([2**64 - 1, 0]),
         np.array([0, 1, np.inf]),
         np.array(TEXTS, object),
+        np.array([*TEXTS, "", "\x01", "a\x01", "a" * 8, "a" * 9, "é" * 31, ""], object),
+        np.array([*TEXTS, "a" * 64, "a" * 65], object),
         np.array([*TEXTS, "", "a\0", "a\0b", "a"], object),
     ],
 )
@@ -67,7 +69,7 @@ def test_replicates_down_runs_of_cells(chunked, monkeypatch):
 def test_margins_of_very_many_cells(monkeypatch):
     data, call = release(units=900), {"by": ["g", "cluster"], "design": mx.Design("w")}
     expected = mx.estimate(data, "mean(y)", margins=True, **call)
-    monkeypatch.setattr(fused_linearization, "GROUPS_IN_CACHE", 1)
+    monkeypatch.setattr(bundles, "GROUPS_IN_CACHE", 0)
     assert_same_numbers(mx.estimate(data, "mean(y)", margins=True, **call), expected)
 
 

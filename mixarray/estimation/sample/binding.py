@@ -25,7 +25,7 @@ from mixarray.core.expressions import Expression, parse
 from mixarray.core.names import find_name, warn_of_added_names
 from mixarray.estimation.designs.design import Design
 from mixarray.estimation.sample.cells import CellLayout, Cells
-from mixarray.estimation.sample.cluster_layout import find_with_clusters
+from mixarray.estimation.sample.cluster_layout import SHARES, find_with_clusters
 from mixarray.estimation.sample.design_binding import DesignBinder
 from mixarray.estimation.sample.design_inputs import (
     grouping_variable,
@@ -80,7 +80,7 @@ def bind(
     mask = _domain_mask(data, condition, variables.get(PRESENT)) if observed else None
     requests = {"cells": CrossingRequest(groups, observed, mask)}
     requests |= {
-        f"also {name}": CrossingRequest({name: v}) for name, v in (also_number or {}).items()
+        SHARES + name: CrossingRequest({name: v}) for name, v in (also_number or {}).items()
     }
     requests |= binder.requests
     found, whole = (
@@ -105,7 +105,7 @@ def bind(
         else estimands * int(versions * _VERSION_BYTES + _POOLED_BYTES)
     )
     sample = binder.bound(sample, found, whole)
-    return sample, {name: found[f"also {name}"] for name in also_number or {}}
+    return sample, {name: found[SHARES + name] for name in also_number or {}}
 
 
 def grouping_texts(by: NamedTexts | None, data: xr.Dataset) -> dict[str, str]:

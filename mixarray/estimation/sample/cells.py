@@ -166,7 +166,7 @@ def join(tables: Sequence[Cells], results: Sequence[CellTable]) -> CellTable:
                 counts = np.cumsum([cells.count for cells in tables])
                 numbers = np.split(np.arange(counts[-1], dtype=np.int32), counts[:-1])
                 order = _with_margins(list(map(np.reshape, numbers, shapes)), axes)
-            array = np.concatenate(arrays, at).take(order, at)
+            array = np.concatenate(arrays, at).take(order, at, mode="clip")
         joined[name] = exact_variable((*dims[:at], *cell_dims, *dims[at + 1 :]), array)
     return joined
 

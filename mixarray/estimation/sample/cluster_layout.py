@@ -39,6 +39,8 @@ _SKETCH = 256
 _FIRST_ROWS = 2**14
 _SPAN = 2**19
 _IDS = internal_name("cluster")
+# What the role of a request for the levels of a category starts with.
+SHARES = "shares of "
 Found = TypeVar("Found")
 
 
@@ -67,6 +69,10 @@ def find_with_clusters(
         return find_crossings(requests), None
     found = find_crossings({role: each for role, each in requests.items() if role != "clusters"})
     strata, cells, chunks = found["strata"], found["cells"].coding.count, _chunks(data)
+    # The levels of a share's category are cells too.
+    cells *= max(
+        (each.coding.count for role, each in found.items() if role.startswith(SHARES)), default=1
+    )
     keys = {**strata.variables, _IDS: variables[-1]}
     in_memory = not any(map(is_lazy, keys.values()))
     least_count = max(_LEAST_IN_CHUNK * max(len(chunks), 1), _LEAST_PAIRS / max(cells, 1))

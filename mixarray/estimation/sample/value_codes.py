@@ -7,7 +7,6 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from mixarray.core.categories import is_text
 from mixarray.core.codes import cross_codes
@@ -20,7 +19,7 @@ _SPAN = 2**19
 _SAMPLE = 4096
 # So few integers are sorted sooner than a table of them is set up.
 _FEW = 1000
-_TEXTS_AT_ONCE = 2**14
+_TEXTS_AT_ONCE, _MOST_WORDS = 2**14, 8
 _LEAST_CROSSED = 2**16
 
 
@@ -165,33 +164,30 @@ def _as_words(flat: np.ndarray) -> np.ndarray | None:
 
 
 def _number_objects(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    # Arrow hashes text without the GIL, which pandas holds.
-    if values.dtype.kind == "O" and isinstance(values[0], str):
-        cuts = spans(len(values), _TEXTS_AT_ONCE)
+    """pandas would hold the GIL while it hashes text, so a kernel or Arrow does that."""
+    if values.dtype.kind == "O" and len(values) > _TEXTS_AT_ONCE and isinstance(values[0], str):
+        if (words := _text_as_words(values)) is not None:
+            return values[kernels.number_rows(words, codes)]
         with suppress(pa.ArrowException, UnicodeError):
-            encoded = pa.chunked_array(
-                map(_as_arrow, (values[at] for at in cuts))
-            ).dictionary_encode()
-            for at, chunk in zip(cuts, encoded.chunks, strict=True):
-                codes[at] = chunk.indices.fill_null(-1).to_numpy()
-            return np.array([text[:-1] for text in chunk.dictionary.to_pylist()], object)
+            encoded = pa.array(values, pa.large_string(), from_pandas=True).dictionary_encode()
+            codes[:] = encoded.indices.fill_null(-1).to_numpy()
+            return np.array(encoded.dictionary.to_pylist(), object)
     codes[:], levels = _sorted_codes(values)
     return levels
 
 
-def _as_arrow(texts: np.ndarray) -> pa.Array:
-    """Each text with a NUL after it. Joining holds the GIL half as long as Arrow's conversion."""
-    listed = texts.tolist()
-    listed.append("")
-    with suppress(TypeError):
-        joined = "\0".join(listed).encode()
-        ends = np.flatnonzero(np.frombuffer(b"\0" + joined, np.uint8) == 0)
-        if len(ends) == len(texts) + 1:
-            return pa.LargeStringArray.from_buffers(len(texts), *map(pa.py_buffer, (ends, joined)))
-    ending = (pa.scalar(each, pa.large_string()) for each in ("\0", ""))
-    return pc.binary_join_element_wise(
-        pa.array(texts, pa.large_string(), from_pandas=True), *ending
-    )
+def _text_as_words(texts: np.ndarray) -> np.ndarray | None:
+    """The bytes of short texts as rows. Joining is the quickest way to get at them."""
+    with suppress(TypeError, UnicodeError):
+        longest = max(len(str.encode(text)) for text in texts[:: len(texts) // 256 + 1])
+        for width in (longest // 8 + 1, _MOST_WORDS) if longest < 8 * _MOST_WORDS else ():
+            words = np.zeros((len(texts), width), np.uint64)
+            if all(
+                kernels.split_texts(words[at], "\0".join(texts[at].tolist()).encode())
+                for at in spans(len(texts), _TEXTS_AT_ONCE)
+            ):
+                return words
+    return None
 
 
 def _sorted_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

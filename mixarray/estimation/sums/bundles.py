@@ -14,7 +14,7 @@ from mixarray.kernels.estimation.moment_sums import RowLayout, add_moments, merg
 from mixarray.kernels.estimation.two_column_sums import add_two_columns
 from mixarray.kernels.unsafe import aligned_zeros
 
-# Beyond this, the rows of ten versions side by side do not stay in the cache.
+# Beyond this, the rows of ten versions side by side do not stay in the cache. Six take half.
 GROUPS_IN_CACHE = 20_000
 _NAN_SAMPLE = 2048
 # NumPy takes a pass for each pair of features.
@@ -187,7 +187,7 @@ def _one_column_sums(
         return _constant_sums(block, values.item(), groups, codes, weights)
     flat, starts = value_rows(block, values)
     state = aligned_zeros(len(starts), groups, 8)
-    at_once = groups <= GROUPS_IN_CACHE and can_share_pass(block, values, groups, codes, weights)
+    at_once = fits_cache(block, groups) and can_share_pass(block, values, groups, codes, weights)
     for at in spans(len(starts), mean_sums.VERSIONS_AT_ONCE if at_once else len(starts)):
         if at_once:
             add, width = mean_sums.add_side_by_side, mean_sums.LANES_WIDTH
@@ -250,6 +250,10 @@ def version_sums(
         return state
 
     return rows
+
+
+def fits_cache(block: Block, groups: int) -> bool:
+    return groups <= GROUPS_IN_CACHE * (2 if len(block.versions) <= 6 else 1)
 
 
 def can_share_pass(

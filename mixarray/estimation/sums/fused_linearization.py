@@ -12,9 +12,9 @@ import numpy as np
 from mixarray.estimation.sample.cluster_layout import WholeClusters
 from mixarray.estimation.sample.sample import Observations, SamplePlan, Value
 from mixarray.estimation.sums.bundles import (
-    GROUPS_IN_CACHE,
     Bundle,
     can_share_pass,
+    fits_cache,
     version_sums,
     weight_sums,
 )
@@ -102,7 +102,7 @@ class FusedLinearization(Summation):
         """Where plain means have very many cells, each version takes one step, in the cache."""
         cells = self.plan.cells.count
         plain = self.groups_in_cell == 1 and not (self.sums_units or self.stages.clusters)
-        if not plain or cells <= GROUPS_IN_CACHE:
+        if not plain or fits_cache(block, cells):
             return None
         if not (all(_is_stored(b, block) for b in self.bundles) and self.plan.is_shared(block)):
             return None

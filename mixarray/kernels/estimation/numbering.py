@@ -101,6 +101,36 @@ def number_rows(words: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return first[:count]
 
 
+def split_texts(rows: np.ndarray, joined: bytes) -> bool:
+    """Put each text between zero bytes into a row of zeros, as words of eight bytes.
+
+    False if a text fills its row, or if there are more texts than rows, as when one has a zero
+    byte of its own.
+    """
+    words = np.ndarray(len(joined) + 1, "<u8", joined + bytes(8), strides=(1,))
+    return bool(_fill_rows(rows, words) == len(words))
+
+
+@kernel
+def _fill_rows(rows: np.ndarray, words: np.ndarray) -> int:
+    """`words` has the eight bytes that start at each place. Gives how far it came, or else −1."""
+    ones, at = np.uint64(0x0101010101010101), np.uint64(0)
+    for row in range(len(rows)):
+        for place in range(rows.shape[1] + 1):
+            if place == rows.shape[1] or at >= len(words):
+                return -1
+            word = words[at]
+            # The lowest bit here marks the first zero byte, and `kept` covers the bytes before it.
+            zeros = (word - ones) >> np.uint64(7) & ~word >> np.uint64(7) & ones
+            kept = (zeros - np.uint64(1)) & ~zeros
+            rows[row, place] = word & kept
+            at += (kept & ones) * ones >> np.uint64(56)
+            if zeros:
+                break
+        at += np.uint64(1)
+    return np.int64(at)  # type: ignore[return-value]
+
+
 @kernel
 def cross(out: np.ndarray, first: np.ndarray, second: np.ndarray, size: int) -> None:
     """first × size + second, or −1 if either is. `out` may be `first`."""
