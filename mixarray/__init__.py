@@ -16,7 +16,6 @@ _HOMES = {
     "load": "io.store.saving",
     "export": "io.export.exports",
     "table": "io.export.tables",
-    "Table": "io.export.tables",
     "Design": "estimation.designs.design",
     "weights": "estimation.sample.final_weights",
     "estimate": "estimation.estimands.estimate",
@@ -91,7 +90,6 @@ if TYPE_CHECKING:
     from mixarray.inference.pool.pooling import pool as pool
     from mixarray.inference.pool.pooling import tabulate as tabulate
     from mixarray.io.export.exports import export as export
-    from mixarray.io.export.tables import Table as Table
     from mixarray.io.export.tables import table as table
     from mixarray.io.read.conversion import convert as convert
     from mixarray.io.read.reader import read as read

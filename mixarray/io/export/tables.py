@@ -86,7 +86,7 @@ def table(
         digits: The significant digits of a number that has no format.
 
     Returns:
-        A `Table`.
+        A table, which prints in a terminal or a notebook, and which `export` writes to a file.
 
     >>> import mixarray as mx
     >>> result = xr.Dataset(
