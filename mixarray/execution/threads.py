@@ -48,18 +48,25 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     items = list(items)
     if len(items) <= 1 or (threads := thread_count()) == 1:
         return list(map(function, items))
-    tasks = [_pool(threads, os.getpid()).submit(function, item) for item in items]
+    # Each caller has a pool to itself, as the tasks in another's may be waiting for this call.
+    idle = _idle_pools(threads, os.getpid())
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(threads, initializer=_in_parallel_task.set, initargs=(True,))
+    tasks = [pool.submit(function, item) for item in items]
     try:
         return [task.result() for task in tasks]
     finally:
         # After an error, nothing may still be writing to the caller's arrays.
         wait([task for task in reversed(tasks) if not task.cancel()])
+        idle.append(pool)
 
 
 @functools.lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def _idle_pools(threads: int, process: int) -> list[ThreadPoolExecutor]:
     """Kept between calls, as short passes feel the start of a thread. A fork needs its own."""
-    return ThreadPoolExecutor(threads, initializer=_in_parallel_task.set, initargs=(True,))
+    return []
 
 
 @functools.lru_cache(maxsize=1)

@@ -25,3 +25,12 @@ def test_blas_is_serial_until_its_last_user_leaves():
                 pass
             assert counts() <= {1}
         assert counts() == before
+
+
+def test_a_task_can_wait_for_a_thread_that_maps_too():
+    with dask.config.set(num_workers=2), ThreadPoolExecutor(2) as others:
+
+        def task(k):
+            return others.submit(thread_map, abs, [-k, k]).result(timeout=20)
+
+        assert thread_map(task, [1, 2]) == [[1, 1], [2, 2]]
