@@ -19,6 +19,9 @@ _CONVERGED = 1e-14
 # The share of the replicates' squared changes that may be left for each replicate, as their errors
 # mostly cancel. A variance then has about seven digits.
 _SPREAD_CONVERGED = 5e-15
+# A refit ends early only if each coefficient's squared step is below this share of the replicates'
+# mean, as the gain hardly shows a coefficient that rests on rows with small weights.
+_SETTLED = 1e-2
 # Under separation the likelihood levels off while the linear predictor keeps moving.
 _LEVEL, _MOVING = 1e-10, 1e-6
 # A variance that has grown so much since the first step belongs to a separated term.
@@ -130,14 +133,16 @@ class Ascent:
         negligible = _CONVERGED * (unit + self.scale.information[better[:2]])
         converged = ~moving & (gain < negligible)
         if self.order:
+            settled = self._settled(cells, found["change"])[own]
             rate = gain / self.latest["gain"][better]
-            converged |= (rate < 1e-2) & (gain * rate**self.order < negligible)
+            converged |= settled & (rate < 1e-2) & (gain * rate**self.order < negligible)
         if self.order == 2:
             # Refits serve only for their spread, so what they have left is judged together.
             left: np.ndarray = np.zeros(found["gain"].shape)
             left[own] = np.where(rate < 1e-2, gain * rate**2, np.inf)
             spread = np.nansum(self.first["gain"][:, cells], -1)
-            converged |= (left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread)[version, cell]
+            is_enough = left.sum(-1) < _SPREAD_CONVERGED * left.shape[-1] * spread
+            converged |= settled & is_enough[version, cell]
         separated = moving & (gain < _LEVEL * unit) & (movement > self.movement[better] / 4)
 
         for name, kept in self.latest.items():
@@ -147,6 +152,11 @@ class Ascent:
         self.trial[better] += found["change"][own]
         self.movement[better], self.separated[better] = movement, separated
         self.active[better] = ~(converged | separated)
+
+    def _settled(self, cells: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Whether each refit's step is small beside the first steps, in every coefficient."""
+        squares = np.nan_to_num(self.first["change"][:, cells]) ** 2
+        return np.asarray((change**2 <= _SETTLED * squares.mean(2, keepdims=True)).all(-1))
 
     def maximum(
         self, failed: np.ndarray, model: ModelTerms, n: np.ndarray, safe: np.ndarray

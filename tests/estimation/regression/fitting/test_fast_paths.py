@@ -135,6 +135,19 @@ def test_separation_in_the_sample_or_in_one_replicate_spares_the_other_terms():
     assert_allclose(found.variance[[0, 1, 2, 4]], rest.variance, rtol=1e-6)
 
 
+def test_refits_converge_in_a_level_with_small_weights():
+    rng, rare = np.random.default_rng(1), np.arange(20_000) < 8
+    y = np.where(rare, np.arange(len(rare)) % 4 == 0, rng.random(len(rare)) < 0.5)
+    w = np.where(rare, 1e-4, 1.0)
+    weights = np.vstack([w, w * rng.choice([0.3, 1.7], (16, len(rare)))])
+    columns = {"y": (("implicate", "unit"), [1.0 * y]), "z": ("unit", 1.0 * rare), "w": ("unit", w)}
+    data = xr.Dataset(columns | {"rep": (("replicate", "unit"), weights[1:])})
+    found = mx.regress(data, "y ~ z", family="logit", design=BOOTSTRAP).sel(estimand="z")
+    inside, outside = (weights @ (y & at) / (weights @ (~y & at)) for at in (rare, ~rare))
+    slopes = np.log(inside / outside)
+    assert_allclose(found.variance, ((slopes[1:] - slopes[0]) ** 2).sum() / 15, 2e-4)
+
+
 def test_multipliers_are_noticed():
     data = survey()
     with pytest.warns(mx.MixarrayWarning, match="multipliers"):
