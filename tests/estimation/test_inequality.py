@@ -122,6 +122,33 @@ def test_replicates_work_each_measure_out_again(path, negative, monkeypatch):
     assert_allclose(found, ((values[1:] - values[0]) ** 2).sum(0) / 19)
 
 
+@pytest.mark.parametrize("path", ["twin", "kernel", "ranges"])
+def test_replicates_with_a_total_of_zero_or_with_unweighted_infinities(path, monkeypatch):
+    rng, cells = np.random.default_rng(0), 30
+    x = rng.lognormal(size=(cells, 7)) * [-np.inf, 0, 0, 1, 1, 1, np.inf]
+    weights = rng.uniform(1, 5, (5, cells, 7)) * np.isfinite(x)
+    weights[1, :, 3:] = weights[2, :, 2:] = 0
+    data = xr.Dataset(
+        {
+            "x": (("implicate", "unit"), [x.ravel()]),
+            "g": ("unit", np.arange(cells).repeat(7)),
+            "w": ("unit", weights[0].ravel()),
+            "r": (("replicate", "unit"), weights[1:].reshape(4, -1)),
+        }
+    )
+    if path == "kernel":
+        monkeypatch.setattr(order_replicates, "_MOST_UNCOMPILED", 0)
+    if path == "ranges":
+        data = data.chunk(unit=70)
+        out_of_core(monkeypatch)
+    for name in RANKED[:2]:
+        found = mx.estimate(data, name, by="g", design=BOOTSTRAP).variance.values.ravel()
+        values = np.array(
+            [list(map(PLAIN[name], x[:, 1:-1], w[:, 1:-1])) for w in weights[[0, 3, 4]]]
+        )
+        assert_allclose(found, ((values[1:] - values[0]) ** 2).sum(0) / 3)
+
+
 @given(st.lists(st.tuples(st.integers(-3, 9), st.integers(0, 3)), min_size=1, max_size=30))
 @settings(max_examples=40)
 def test_whole_weights_repeat_values_that_may_be_tied_or_negative(pairs):

@@ -19,6 +19,7 @@ from mixarray.estimation.estimands.sorted_cells import (
 )
 from mixarray.estimation.sample.sample import Column
 from mixarray.kernels.estimation.order_influence import LARGEST
+from mixarray.kernels.estimation.replicate_order import CANCELLED
 
 # The normal quantile at 0.975.
 Z = 1.959963984540054
@@ -63,8 +64,9 @@ def summary_of(rows: BinnedCells | SortedCells, statistics: Sequence[OrderStatis
         return found
     assert isinstance(rows, SortedCells)
     below = picked(rows.sums.deviations, rows.last_at_most(limits))
+    total = rows.centre * rows.weight + rows.sums.deviations[:, -1:]
     return found | {
-        "total": rows.centre * rows.weight + rows.sums.deviations[:, -1:],
+        "total": np.where(abs(total) < CANCELLED * abs(rows.centre * rows.weight), 0.0, total),
         "shortfall": below - (limits - rows.centre) * reached,
         "pairs": rows.sums.pairs,
     }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixarray.kernels.compile import kernel
+from mixarray.kernels.compile import inline, kernel
 from mixarray.kernels.unsafe import (
     add,
     load,
@@ -20,6 +20,16 @@ LANES = 16
 # The cumulative sums are kept after so many values, and a search walks on from the nearest.
 _STRIDE = 16
 _AHEAD = 24
+# A total below this share of centre × Σw is what rounding left of 0.
+CANCELLED = 1e-12
+
+
+@inline
+def _has_weight(weights: np.ndarray, row: int) -> bool:
+    found = False
+    for lane in range(LANES):
+        found |= weights[row, lane] != 0
+    return found
 
 
 @kernel
@@ -60,7 +70,8 @@ def replicate_order_sums(
                 prefetch(weights, ahead)
                 prefetch(weights, ahead + LANES // 2)
                 w = load(weights, np.int64(order[row, i]) * LANES, zero)
-                if with_sums:
+                # An infinite value that has no weight must not spoil the sums.
+                if with_sums and (abs(x[row, i]) < np.inf or _has_weight(weights, order[row, i])):
                     value = splat(x[row, i] - centre, zero)
                     pairs = multiply_add(w, subtract(multiply(value, weight), total), pairs)
                     total = multiply_add(w, value, total)
@@ -69,6 +80,8 @@ def replicate_order_sums(
         store(overall, (len(x) + row) * LANES, multiply_add(splat(centre, zero), weight, total))
         store(overall, (2 * len(x) + row) * LANES, pairs)
         for lane in range(LANES):
+            if abs(overall[1, row, lane]) < CANCELLED * abs(centre * overall[0, row, lane]):
+                overall[1, row, lane] = 0.0
             for target in range(len(shares)):
                 limits[row, lane, target] = shortfalls[row, lane, target] = np.nan
                 whole = outside[0, row, lane] + overall[0, row, lane] + outside[1, row, lane]
@@ -87,7 +100,8 @@ def replicate_order_sums(
                     or (has_negative and at + 1 < n and x[row, at + 1] == x[row, at])
                 ):
                     below += weights[order[row, at], lane]
-                    partial += weights[order[row, at], lane] * (x[row, at] - centre)
+                    if abs(x[row, at]) < np.inf:
+                        partial += weights[order[row, at], lane] * (x[row, at] - centre)
                     at += 1
                 if at < n:
                     limits[row, lane, target] = x[row, at]
