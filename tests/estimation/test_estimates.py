@@ -230,3 +230,14 @@ def test_stretches_with_and_without_gaps_match_numpy(cells):
         expected = np.bincount(g, used * np.nan_to_num(own)) / np.bincount(g, used)
         assert_allclose(found.estimate[k], expected, atol=1e-12)
         assert_allclose(found.n[k], np.bincount(g, used > 0))
+
+
+def test_a_replicate_with_one_observation_has_no_correlation():
+    rng, cells = np.random.default_rng(0), 40
+    x, y = rng.normal(size=(2, 1, cells * 3))
+    replicates = np.tile([[1.1, 1.1, 1.1], [0, 3.3, 0], [0, 0, 3.3]], cells)
+    data = xr.Dataset({"x": (("implicate", "unit"), x), "y": (("implicate", "unit"), y)})
+    data = data.assign(g=("unit", np.arange(cells).repeat(3)), w=("unit", np.ones(cells * 3)))
+    data = data.assign(r=(("replicate", "unit"), replicates))
+    design = mx.Design("w", replicates="r", method="bootstrap")
+    assert (mx.estimate(data, "correlation(x, y)", by="g", design=design).variance < 1e-20).all()

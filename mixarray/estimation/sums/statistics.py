@@ -96,7 +96,9 @@ def _centred(moments: Moments) -> tuple[np.ndarray, ...]:
 
 def _correlation(moments: Moments) -> np.ndarray:
     _, _, xx, xy, yy = _centred(moments)
-    return np.where((xx > 0) & (yy > 0), np.clip(xy / np.sqrt(xx * yy), -1, 1), np.nan)
+    # Under a replicate that leaves one value, centring leaves rounding error in place of 0.
+    varies = (xx > 1e-13 * abs(moments.sums[3])) & (yy > 1e-13 * abs(moments.sums[5]))
+    return np.where(varies, np.clip(xy / np.sqrt(xx * yy), -1, 1), np.nan)
 
 
 def _correlation_gradient(moments: Moments) -> Gradient:
