@@ -1,3 +1,4 @@
+import os
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,6 +8,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mixarray.kernels import compile as compile_policy
+
+# For pytest's workers and the commands that they start: idle BLAS threads would spin on their cores.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile(
     "seeded",
