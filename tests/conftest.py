@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from mixarray.kernels import compile as compile_policy
 
-# For pytest's workers and the commands that they start: idle BLAS threads would spin on their cores.
+# For pytest's workers and the commands that they start, whose idle BLAS threads would spin.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile(
