@@ -309,10 +309,7 @@ class Blocks:
 
         def finish(versions: np.ndarray, state: State) -> None:
             state = complete(state) if complete else state
-            if len(own := parts(len(versions))) == 1:
-                finish_part(versions, state, own[0])
-            else:
-                thread_map(partial(finish_part, versions, state), own)
+            thread_map(partial(finish_part, versions, state), parts(len(versions)))
 
         def whole_version(step: VersionStep[State], version: int) -> None:
             state_of = step(version)

@@ -120,8 +120,7 @@ def estimate(
     samples, groups = sample.with_margins(margins), _groups(sample, estimators, jointly)
     results = []
     for group in groups:
-        alike = [estimators[k] for k in group]
-        estimator = together(alike) if len(alike) > 1 else alike[0]
+        estimator = together([estimators[k] for k in group])
         results.append(under_design(estimator, samples, jointly, design_effect))
         if stacked:
             _add_stacked(results[-1], estimator, samples)

@@ -2,14 +2,13 @@
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
 import dask
 import numpy as np
 import xarray as xr
 
-from mixarray.core.dims import ESTIMAND, is_lazy
+from mixarray.core.dims import ESTIMAND
 from mixarray.estimation.estimands.cell_rows import CellRows, visit_cells
 from mixarray.estimation.estimands.external_sort import leads_out_of_core
 from mixarray.estimation.estimands.order_formulas import (
@@ -38,18 +37,9 @@ _MOST_BYTES_LOADED = 2**27
 
 def loaded_if_small(sample: Sample, names: Sequence[str]) -> Sample:
     """In memory, if what it reads takes no more room than the passes over chunks would."""
-    lazy = {name: each for name, each in sample.inputs(names).items() if is_lazy(each)}
     groups = sample.row_groups
     is_shuffled = sample.plan.stages and groups and not groups.adjacent and groups.places is None
-    if not lazy or is_shuffled or sum(each.nbytes for each in lazy.values()) > _MOST_BYTES_LOADED:
-        return sample
-    arrays = dask.compute(*(each.data for each in lazy.values()))
-    loaded = {name: lazy[name].copy(False, array) for name, array in zip(lazy, arrays, strict=True)}
-    return replace(
-        sample.with_variables({name: loaded[name] for name in names if name in loaded}),
-        variables={k: loaded.get(k, v) for k, v in sample.variables.items()},
-        design_variables={k: loaded.get(k, v) for k, v in sample.design_variables.items()},
-    )
+    return sample if is_shuffled else sample.loaded(names, _MOST_BYTES_LOADED)
 
 
 class OrderSummary:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Protocol
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -29,6 +30,7 @@ from mixarray.estimation.sample.cells import Cells, CellTable, as_table
 from mixarray.estimation.sample.cluster_layout import WholeClusters, in_cluster_order
 from mixarray.estimation.sample.levels import Coding, Crossing
 from mixarray.execution.blocks import Block, Blocks, Reduction, Rows, State, VersionStep
+from mixarray.execution.graphs import Array
 from mixarray.execution.row_groups import WholeGroups
 from mixarray.kernels.compile import read_only
 from mixarray.kernels.estimation.mean_sums import all_usable
@@ -366,3 +368,21 @@ class Sample:
     def with_variables(self, variables: Mapping[str, xr.Variable]) -> "Sample":
         """With more variables that columns can name."""
         return replace(self, data=self.data.assign(variables))
+
+    def loaded(self, names: Sequence[str], most_bytes: float) -> "Sample":
+        """With what it reads in memory, if that is small enough, for work of many passes."""
+        lazy = {name: each for name, each in self.inputs(names).items() if is_lazy(each)}
+        if not lazy or sum(each.nbytes for each in lazy.values()) > most_bytes:
+            return self
+        (arrays,) = dask.compute({name: each.data for name, each in lazy.items()})
+        return self.with_arrays(names, arrays)
+
+    def with_arrays(self, names: Sequence[str], arrays: Mapping[str, Array]) -> "Sample":
+        """With other arrays, of the same values, behind some of `inputs(names)`."""
+        inputs = self.inputs(names)
+        new = {name: inputs[name].copy(False, array) for name, array in arrays.items()}
+        return replace(
+            self.with_variables({name: new[name] for name in names if name in new}),
+            variables={k: new.get(k, v) for k, v in self.variables.items()},
+            design_variables={k: new.get(k, v) for k, v in self.design_variables.items()},
+        )

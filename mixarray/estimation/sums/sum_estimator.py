@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -52,7 +52,7 @@ class SumEstimator(Estimator):
     def fast_path(
         self, samples: Sequence[Sample], covariance: bool, design_effect: bool
     ) -> list[CellTable] | None:
-        plan, names = samples[0].plan, self.names
+        plan = samples[0].plan
         replicated = FusedReplication if plan.replicates else Summation
         passes = [(FusedLinearization if plan.stages else replicated, covariance)]
         if design_effect:
@@ -63,15 +63,26 @@ class SumEstimator(Estimator):
             for category, positions in groups.items():
                 make = partial(LevelShares, kind) if category else partial(kind, covariance=jointly)
                 own = [self.estimands[k] for k in positions]
-                rolled_up = len(samples) > 1 and with_margins(
-                    samples, names, make(plan, own, samples[0].size)
-                )
-                found.append(rolled_up or [])
-                for sample in () if rolled_up else samples:
-                    each = make(sample.plan, own, sample.size)
-                    found[-1].append(sample.reduce(names, each, each.cell_bytes, each.by_version))
+                found.append(self._reduce_all(samples, own, make))
             for table, parts in zip(tables, zip(*found, strict=True), strict=True):
                 table |= in_order(parts, list(groups.values()))
+        return tables
+
+    def _reduce_all(
+        self,
+        samples: Sequence[Sample],
+        estimands: Sequence[StatisticOf],
+        make: Callable[[SamplePlan, Sequence[StatisticOf], int], Summation],
+    ) -> list[CellTable]:
+        """Margins are added up from the first sample's sums, or else each takes a pass."""
+        names, size, tables = self.names, samples[0].size, []
+        if len(samples) > 1:
+            rolled_up = with_margins(samples, names, make(samples[0].plan, estimands, size))
+            if rolled_up:
+                return rolled_up
+        for sample in samples:
+            each = make(sample.plan, estimands, size)
+            tables.append(sample.reduce(names, each, each.cell_bytes, each.by_version))
         return tables
 
     def _by_category(self, plan: SamplePlan, covariance: bool) -> dict[str | None, list[int]]:

@@ -56,12 +56,7 @@ def _read_again(sample: Sample, names: Sequence[str], after: xr.Variable) -> Sam
     if sum(each.nbytes for each in lazy.values()) <= _MOST_BYTES_KEPT:
         return sample
     arrays = bind([each.data for each in lazy.values()], after.data)
-    fresh = {name: lazy[name].copy(False, array) for name, array in zip(lazy, arrays, strict=True)}
-    return replace(
-        sample.with_variables({name: fresh[name] for name in names if name in fresh}),
-        variables={k: fresh.get(k, v) for k, v in sample.variables.items()},
-        design_variables={k: fresh.get(k, v) for k, v in sample.design_variables.items()},
-    )
+    return sample.with_arrays(names, dict(zip(lazy, arrays, strict=True)))
 
 
 def as_sparse(found: InfluenceValues, shape: tuple[int, ...]) -> SparseValues:

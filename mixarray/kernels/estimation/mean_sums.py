@@ -220,23 +220,6 @@ def add_values(quads: np.ndarray, x: np.ndarray, w: np.ndarray, code: np.ndarray
 
 
 @kernel
-def add_totals(quads: np.ndarray, x: np.ndarray, w: np.ndarray, code: np.ndarray) -> None:
-    """Rows of four, [shift, n, Σw, Σwd], of one version that needs no variance."""
-    listed = np.empty(_TILE, np.uint64)
-    for start in range(0, len(code), _TILE):
-        own, weights, groups = x[start:], w[start:], code[start:]
-        count = _list_usable(listed, min(_TILE, len(code) - start), own, weights, groups)
-        for k in range(np.uint64(count)):
-            i = listed[k]
-            value, weight, at = np.float64(own[i]), weights[i], 4 * np.int64(groups[i])
-            if quads[np.uint64(at + 1)] == 0:
-                store(quads, at, pack((value, 1.0, weight, 0.0)))
-            else:
-                terms = pack((0.0, 1.0, weight, weight * (value - quads[np.uint64(at)])))
-                store(quads, at, add(terms, load(quads, at, terms)))
-
-
-@kernel
 def rows_from_quads(rows: np.ndarray, of_weights: np.ndarray, of_values: np.ndarray) -> None:
     """Join one version's two rows of four into rows of eight."""
     for group in range(len(rows)):

@@ -25,7 +25,6 @@ from mixarray.estimation.regression.fitting.regression_estimator import (
     changes_variable,
     covariance_source,
     for_fitting,
-    loaded,
     table_of,
 )
 from mixarray.estimation.regression.fitting.regression_model import RegressionModel
@@ -100,7 +99,7 @@ class AbsorbedEstimator(Estimator):
 
     def fit(self, sample: Sample) -> Fitted:
         regression, versions = self.regression, sample.versions(self.names)
-        bare = loaded(for_fitting(sample, self.names), self.names, math.inf)
+        bare = for_fitting(sample, self.names).loaded(self.names, math.inf)
         bare = replace(bare, plan=replace(bare.plan, stages=None))
         block = bare.blocks(self.names).whole()
         groups = list(self._residuals(Observations(bare.plan, block)))
@@ -153,7 +152,7 @@ class AbsorbedEstimator(Estimator):
 
     def _changes(self, sample: Sample, groups: Sequence[_AlikeVersions], full: Fit) -> np.ndarray:
         """The effects are fitted again under each replicate, to the full sample's residuals."""
-        sample = loaded(sample, self.names, math.inf)
+        sample = sample.loaded(self.names, math.inf)
         assert sample.plan.replicates is not None
         count, block = len(sample.plan.replicates), sample.blocks(self.names).whole()
         parts = (

@@ -1,15 +1,14 @@
 """A regression of any family as an Estimator: its values under weights, and its influences."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import dask
 import numpy as np
 import xarray as xr
 
-from mixarray.core.dims import ESTIMAND, REPLICATE, is_lazy
+from mixarray.core.dims import ESTIMAND, REPLICATE
 from mixarray.estimation.regression.fitting.fisher_scoring import Scoring
 from mixarray.estimation.regression.fitting.level_scoring import LevelScoring, level_scores
 from mixarray.estimation.regression.fitting.normal_equations import Arrays, CrossProducts
@@ -97,7 +96,7 @@ def for_fitting(sample: Sample, names: Sequence[str]) -> Sample:
 def fit_model(regression: RegressionModel, sample: Sample, names: Sequence[str]) -> ModelFit:
     """`names` are the variables that will be read again, the model's among them."""
     matrix, model, family = regression.matrix, regression.model, regression.family
-    sample, source = loaded(sample, names, _MOST_BYTES_LOADED), covariance_source(sample.plan)
+    sample, source = sample.loaded(names, _MOST_BYTES_LOADED), covariance_source(sample.plan)
     bare, more = for_fitting(sample, matrix.names), {}
     scores: Callable[..., InfluenceValues] = regression.scores
     if family.is_least_squares:
@@ -153,17 +152,3 @@ def as_fitted(
         names, bread.shape[-1], scores, [parameters], bread, variables=variables or {}
     )
     return Fitted(table, lambda: influence, changes, has_variance)
-
-
-def loaded(sample: Sample, names: Sequence[str], most_bytes: float) -> Sample:
-    """A fit may take many passes, so chunks that fit in memory with ease are read only once."""
-    lazy = {name: each for name, each in sample.inputs(names).items() if is_lazy(each)}
-    if not lazy or sum(each.nbytes for each in lazy.values()) > most_bytes:
-        return sample
-    (arrays,) = dask.compute({name: each.data for name, each in lazy.items()})
-    found = {name: each.copy(False, arrays[name]) for name, each in lazy.items()}
-    return replace(
-        sample.with_variables({name: found[name] for name in names if name in found}),
-        variables={k: found.get(k, v) for k, v in sample.variables.items()},
-        design_variables={k: found.get(k, v) for k, v in sample.design_variables.items()},
-    )

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixarray.core.operations import COMPARISONS
 from mixarray.estimation.regression.formula.formulaic_adapter import (
     FUNCTIONS,
     TransformStates,
@@ -36,7 +37,8 @@ LISTED_FUNCTIONS = {
     name: reduce(getattr, name.split(".")[1:], FUNCTIONS[name.split(".")[0]])
     for name in (*_ARGUMENT_COUNTS, *_TRANSFORMS, *_CODINGS)
 }
-_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **COMPARISONS,
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -49,12 +51,6 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Invert: operator.invert,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
 }
 _LARGEST_EXPONENT = 100
 
